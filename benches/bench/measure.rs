@@ -1,0 +1,63 @@
+//! Interleaved timing, reported as ratios.
+
+use std::path::Path;
+use std::process::Command;
+use std::time::{Duration, Instant};
+
+/// Something to time. It does its own set-up, and gives the time of the part that counts.
+pub type Contender<'a> = (&'a str, Box<dyn FnMut() -> Duration + 'a>);
+
+pub fn time(work: impl FnOnce()) -> Duration {
+    let start = Instant::now();
+    work();
+    start.elapsed()
+}
+
+/// Runs every contender once a round, and prints and gives each one's median ratio to the first.
+pub fn compare(title: &str, rounds: usize, mut contenders: Vec<Contender<'_>>) -> Vec<f64> {
+    let count = contenders.len();
+    let mut times = vec![Vec::new(); count];
+    for round in 0..rounds {
+        // Rotating the order shares out whatever it costs to go first.
+        for turn in (0..count).map(|turn| (turn + round) % count) {
+            times[turn].push(contenders[turn].1().as_secs_f64());
+        }
+    }
+    println!("\n{title}");
+    let report = |((name, _), own): (&Contender<'_>, &Vec<f64>)| {
+        let [low, ratio, high] = quartiles(own.iter().zip(&times[0]).map(|(a, b)| a / b).collect());
+        let milliseconds = quartiles(own.clone())[1] * 1e3;
+        println!("  {name:<28} {ratio:>7.2}x  ({low:.2} to {high:.2})  {milliseconds:>9.1} ms");
+        ratio
+    };
+    contenders.iter().zip(&times).map(report).collect()
+}
+
+pub fn quartiles(mut samples: Vec<f64>) -> [f64; 3] {
+    samples.sort_by(f64::total_cmp);
+    let last = samples.len() - 1;
+    [
+        samples[last / 4],
+        samples[last / 2],
+        samples[last - last / 4],
+    ]
+}
+
+/// The program, with all its data under `home`.
+pub fn turnkey(home: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_turnkey"));
+    for variable in ["XDG_DATA_HOME", "XDG_CACHE_HOME", "XDG_CONFIG_HOME"] {
+        command.env(variable, home.join(variable));
+    }
+    command
+}
+
+/// Runs a command that must succeed, and gives what it printed.
+pub fn output(command: &mut Command) -> String {
+    let output = command
+        .output()
+        .unwrap_or_else(|e| panic!("{command:?}: {e}"));
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?}: {complaint}");
+    String::from_utf8_lossy(&output.stdout).into_owned()
+}

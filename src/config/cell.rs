@@ -1,0 +1,177 @@
+//! A `[cells.NAME]` table.
+
+use serde::{Deserialize, Serialize};
+
+use super::paths::{Patterns, RepoPath};
+use super::syntax::caseless;
+use crate::error::{Error, Result};
+use crate::name::CellName;
+
+caseless! {
+    /// What happens to a cell's symbolic links.
+    enum Symlinks { Check = "check", Resolve = "resolve", Drop = "drop", Keep = "keep" }
+}
+
+/// Where a cell's tree comes from, as declared.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub(crate) enum Source {
+    /// The package `NAME-cell`, or `toolchain-profile`, of the repository's flake.
+    #[default]
+    Discovered,
+    Flake {
+        installable: String,
+    },
+    Nix {
+        file: RepoPath,
+        attr: Option<String>,
+        inputs: Vec<CellName>,
+    },
+    Archive {
+        /// A URL, or a path that starts at the repository's root.
+        location: String,
+        /// Required, but only the fetch can say what to write.
+        sha256: Option<String>,
+    },
+    Git {
+        url: String,
+        #[serde(rename = "ref")]
+        reference: Option<String>,
+        commit: Option<String>,
+        submodules: bool,
+    },
+    Path {
+        /// Absolute, or starting at the repository's root.
+        path: String,
+        fileset: Option<String>,
+    },
+}
+
+/// One cell's definition. The default is a discovered cell with no settings.
+#[derive(Debug, Clone, Default, PartialEq, Deserialize)]
+#[serde(try_from = "Table")]
+pub(crate) struct Cell {
+    pub(crate) source: Source,
+    pub(crate) watch: Option<Patterns>,
+    pub(crate) subdir: Option<RepoPath>,
+    pub(crate) root_marker: Option<String>,
+    pub(crate) patches: Vec<RepoPath>,
+    /// `None` means `check`, except that a Nix cell then shows links into the store as their
+    /// targets and keeps the others.
+    pub(crate) symlinks: Option<Symlinks>,
+    pub(crate) symlink_level: u32,
+}
+
+#[derive(Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Table {
+    flake: Option<String>,
+    nix: Option<RepoPath>,
+    attr: Option<String>,
+    inputs: Option<Vec<CellName>>,
+    archive: Option<String>,
+    sha256: Option<String>,
+    git: Option<String>,
+    #[serde(rename = "ref")]
+    reference: Option<String>,
+    commit: Option<String>,
+    submodules: Option<bool>,
+    path: Option<String>,
+    fileset: Option<String>,
+    watch: Option<Patterns>,
+    subdir: Option<RepoPath>,
+    root_marker: Option<String>,
+    patches: Vec<RepoPath>,
+    symlinks: Option<Symlinks>,
+    symlink_level: u32,
+}
+
+impl Table {
+    fn check(&self) -> Result<()> {
+        let kinds = [
+            ("flake", self.flake.is_some()),
+            ("nix", self.nix.is_some()),
+            ("archive", self.archive.is_some()),
+            ("git", self.git.is_some()),
+            ("path", self.path.is_some()),
+        ];
+        let kinds: Vec<&str> = kinds.iter().filter(|k| k.1).map(|k| k.0).collect();
+        if let [first, second, ..] = kinds[..] {
+            return Err(both(first, second));
+        }
+        for (key, given, needs) in [
+            ("attr", self.attr.is_some(), "nix"),
+            ("inputs", self.inputs.is_some(), "nix"),
+            ("sha256", self.sha256.is_some(), "archive"),
+            ("ref", self.reference.is_some(), "git"),
+            ("commit", self.commit.is_some(), "git"),
+            ("submodules", self.submodules.is_some(), "git"),
+            ("fileset", self.fileset.is_some(), "path"),
+        ] {
+            if given && kinds != [needs] {
+                return Err(Error::usage(format!("`{key}` needs a `{needs}` cell"))
+                    .hint(format!("remove `{key}` from this cell")));
+            }
+        }
+        if self.subdir.is_some() && self.root_marker.is_some() {
+            return Err(both("subdir", "root_marker"));
+        }
+        if self.symlink_level > 1 {
+            return Err(Error::usage(format!(
+                "`symlink_level` is {}, but a cell stands one directory deep",
+                self.symlink_level
+            ))
+            .hint("use 0 or 1, or set `symlinks` to resolve, drop or keep"));
+        }
+        Ok(())
+    }
+}
+
+fn both(first: &str, second: &str) -> Error {
+    Error::usage(format!("this cell has both `{first}` and `{second}`")).hint("keep one of them")
+}
+
+impl TryFrom<Table> for Cell {
+    type Error = Error;
+
+    fn try_from(table: Table) -> Result<Self> {
+        table.check()?;
+        let source = if let Some(installable) = table.flake {
+            Source::Flake { installable }
+        } else if let Some(file) = table.nix {
+            Source::Nix {
+                file,
+                attr: table.attr,
+                inputs: table.inputs.unwrap_or_default(),
+            }
+        } else if let Some(location) = table.archive {
+            Source::Archive {
+                location,
+                sha256: table.sha256,
+            }
+        } else if let Some(url) = table.git {
+            Source::Git {
+                url,
+                reference: table.reference,
+                commit: table.commit,
+                submodules: table.submodules.unwrap_or(false),
+            }
+        } else if let Some(path) = table.path {
+            Source::Path {
+                path,
+                fileset: table.fileset,
+            }
+        } else {
+            Source::Discovered
+        };
+        Ok(Self {
+            source,
+            watch: table.watch,
+            subdir: table.subdir,
+            root_marker: table.root_marker,
+            patches: table.patches,
+            symlinks: table.symlinks,
+            symlink_level: table.symlink_level,
+        })
+    }
+}

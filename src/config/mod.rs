@@ -1,0 +1,176 @@
+//! What the user wrote in `turnkey.toml` and `config.toml`, as validated types.
+
+mod cell;
+mod paths;
+mod step;
+mod syntax;
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use serde::Deserialize;
+
+pub(crate) use cell::{Cell, Source, Symlinks};
+pub(crate) use paths::{Patterns, RepoPath};
+pub(crate) use step::{Command, FilesystemMode, Output, Step};
+pub(crate) use syntax::parse_toml;
+
+use crate::error::{Error, Result};
+use crate::name::CellName;
+use crate::policy::{Access, PolicyName};
+use crate::{dirs, text};
+use syntax::{Seconds, caseless};
+
+pub(crate) const FILE_NAME: &str = "turnkey.toml";
+const SYSTEM_FILE: &str = "/etc/turnkey/config.toml";
+
+caseless! {
+    /// Which build tool's files are generated.
+    enum Layout { Auto = "auto", Plain = "plain", Buck2 = "buck2", Bazel = "bazel" }
+}
+
+/// A repository's `turnkey.toml`. The default is what a repository without one gets.
+#[derive(Debug, Clone, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct Config {
+    pub(crate) layout: Layout,
+    access_policy: Option<PolicyName>,
+    block_timeout: Option<Seconds>,
+    /// Whether the flake's `NAME-cell` and `toolchain-profile` packages become cells.
+    pub(crate) discover: bool,
+    /// Adds to, or takes from, what every Nix cell watches.
+    pub(crate) watch: Patterns,
+    pub(crate) exclude: Patterns,
+    pub(crate) outputs: Vec<String>,
+    pub(crate) keep_generations: std::num::NonZeroUsize,
+    pub(crate) filesystem_mode: Option<FilesystemMode>,
+    pub(crate) cells: BTreeMap<CellName, Cell>,
+    pub(crate) steps: BTreeMap<String, Step>,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            layout: Layout::Auto,
+            access_policy: None,
+            block_timeout: None,
+            discover: true,
+            watch: Patterns::default(),
+            exclude: Patterns::default(),
+            outputs: Vec::new(),
+            keep_generations: const { std::num::NonZeroUsize::new(10).unwrap() },
+            filesystem_mode: None,
+            cells: BTreeMap::new(),
+            steps: BTreeMap::new(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads the configuration of the repository at `repo`.
+    pub(crate) fn load(repo: &Path) -> Result<Self> {
+        let path = repo.join(FILE_NAME);
+        match text::read_optional(&path)? {
+            Some(text) => Self::parse(&text).map_err(|error| error.about(path.display())),
+            None if repo.join("flake.nix").exists() => Ok(Self::default()),
+            None => Err(Error::usage(format!(
+                "{} has neither a flake.nix nor a {FILE_NAME}",
+                repo.display()
+            ))
+            .hint(format!(
+                "name the repository with --repo, or create a {FILE_NAME} there"
+            ))),
+        }
+    }
+
+    pub(crate) fn parse(text: &str) -> Result<Self> {
+        let config: Self = parse_toml(text)?;
+        config.check_outputs()?;
+        Ok(config)
+    }
+
+    /// What this file says about access, then the user's `config.toml`, then the system's.
+    pub(crate) fn access(&self) -> Result<Access> {
+        #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
+        struct Defaults {
+            access_policy: Option<PolicyName>,
+            block_timeout: Option<Seconds>,
+        }
+        let layer = |policy: Option<PolicyName>, timeout: Option<Seconds>| Access {
+            policy,
+            timeout: timeout.map(|seconds| seconds.0),
+        };
+        let mut access = layer(self.access_policy, self.block_timeout);
+        for path in [dirs::config()?.join("config.toml"), SYSTEM_FILE.into()] {
+            if let Some(text) = text::read_optional(&path)? {
+                let file: Defaults = parse_toml(&text).map_err(|e| e.about(path.display()))?;
+                access = access.or(layer(file.access_policy, file.block_timeout));
+            }
+        }
+        Ok(access)
+    }
+
+    fn check_outputs(&self) -> Result<()> {
+        let taken = ["", ".", "..", "root", "external", "bin"];
+        let bad = |name: &&String| {
+            taken.contains(&name.as_str()) || name.len() > 255 || name.contains(['/', '\0'])
+        };
+        match self.outputs.iter().find(bad) {
+            Some(name) => Err(Error::usage(format!("{name:?} cannot be in `outputs`"))
+                .hint("give one plain directory name, other than root, external and bin")),
+            None => Ok(()),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn error(text: &str) -> String {
+        let error = Config::parse(text).unwrap_err();
+        assert_eq!(error.exit_status(), 2);
+        error.to_string()
+    }
+
+    #[test]
+    fn an_unknown_key_shows_its_line_and_the_nearest_known_one() {
+        insta::assert_snapshot!(error("[cells.a]\nflak = '.#a'\n"), @r"
+        line 2: unknown key `flak`
+          2 | flak = '.#a'
+        hint: did you mean `flake`?
+        ");
+    }
+
+    #[test]
+    fn names_may_be_in_capitals() {
+        let config = Config::parse("layout = 'Buck2'\naccess_policy = 'CI'").unwrap();
+        assert_eq!(config.layout, Layout::Buck2);
+        assert_eq!(config.access_policy, Some(PolicyName::Ci));
+    }
+
+    #[test]
+    fn each_mistake_is_named() {
+        for (text, cause) in [
+            ("[cells.'a b']", "not a valid cell name"),
+            ("access_policy = 'fast'", "strict, lenient, ci"),
+            ("block_timeout = 0", "positive number"),
+            ("layout = 'make'", "auto, plain, buck2, bazel"),
+            ("outputs = ['root']", "cannot be in `outputs`"),
+            ("exclude = ['../x']", "outside the repository"),
+            ("[cells.a]\nflake = 'x'\ngit = 'y'", "`flake` and `git`"),
+            ("[cells.a]\nflake = 'x'\nsha256 = 'y'", "`sha256` needs"),
+            ("[cells.a]\nsymlink_level = 2", "one directory deep"),
+            ("[steps.a]\nrun = []", "empty"),
+            ("[steps.a]\nrun = 'x'\noutputs = ['/etc/x']", "outside the"),
+        ] {
+            assert!(error(text).contains(cause), "{text}: {}", error(text));
+        }
+    }
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        error(&format!("watch = {}", "[".repeat(100_000)));
+    }
+}

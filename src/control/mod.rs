@@ -1,0 +1,1 @@
+//! The socket that commands reach a mount through.

@@ -1,0 +1,1 @@
+//! A mount's life, from start to unmount.

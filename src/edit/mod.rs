@@ -1,0 +1,1 @@
+//! The edit layer: changes to a cell, kept in the repository.

@@ -1,0 +1,1 @@
+//! File sets: selections of local files, as nixpkgs' `lib.fileset` makes them.

@@ -1,0 +1,1 @@
+//! The files that Buck2 and Bazel need.

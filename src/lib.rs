@@ -1,0 +1,35 @@
+//! One view of a monorepo and its Nix-built dependencies, updated atomically under an
+//! [access policy](policy).
+
+pub mod fileset;
+pub mod policy;
+pub mod symlink;
+
+#[doc(hidden)]
+pub mod cli;
+
+mod backend;
+mod config;
+mod control;
+mod daemon;
+mod dirs;
+mod edit;
+mod error;
+mod fuse;
+mod history;
+mod layout;
+mod links;
+mod name;
+mod nix;
+mod source;
+mod state;
+mod step;
+mod store;
+mod stored;
+mod text;
+mod tree;
+mod update;
+mod view;
+
+pub use error::Error;
+pub use state::StateMachine;

@@ -1,0 +1,3 @@
+//! The `turnkey` command.
+
+fn main() {}

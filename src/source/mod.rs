@@ -1,0 +1,1 @@
+//! Cells that come from Git, an archive or a local path.

@@ -1,0 +1,1 @@
+//! Generators that rerun when what they observed has changed.

@@ -1,0 +1,1 @@
+//! Symlink levels: how far a tree's links reach above it.

@@ -1,0 +1,133 @@
+use std::fs;
+use std::os::unix::fs::symlink;
+
+use super::*;
+
+struct Store {
+    dir: tempfile::TempDir,
+    location: StoreDir,
+}
+
+impl Store {
+    fn new() -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let location = StoreDir {
+            logical: "/nix/store".into(),
+            physical: dir.path().canonicalize().unwrap().join("store"),
+        };
+        Self { dir, location }
+    }
+
+    /// A content that starts with `->` makes a link.
+    fn add(&self, name: &str, files: &[(&str, &str)]) -> PathBuf {
+        let root = self.location.physical.join(name);
+        for (path, content) in files {
+            let path = root.join(path);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            match content.strip_prefix("->") {
+                Some(target) => symlink(target, path).unwrap(),
+                None => fs::write(path, content).unwrap(),
+            }
+        }
+        root
+    }
+
+    fn build(&self, name: &str, files: &[(&str, &str)], previous: Option<&Tree>) -> Result<Tree> {
+        let links = Links::IntoStore(&self.location);
+        let index = self.dir.path().join(name);
+        let tree = Tree::build(&self.add(name, files), links, previous, &index)?;
+        tree.seal(Stamp(previous.map_or(1, |tree| tree.sealed().0 + 1)))?;
+        Ok(tree)
+    }
+}
+
+fn stamps(tree: &Tree, path: &str) -> (u64, u64) {
+    let entry = tree.find(Path::new(path)).unwrap();
+    (entry.born().0, entry.modified().0)
+}
+
+#[test]
+fn only_what_changed_gets_a_new_stamp_even_on_a_rollback() {
+    let store = Store::new();
+    let files = [("d/e/a", "1"), ("d/same", "s"), ("gone/x", "x")];
+    let one = store.build("one", &files, None).unwrap();
+    let files = [("d/e/a", "2"), ("d/same", "s"), ("gone", "->d")];
+    let two = store.build("two", &files, Some(&one)).unwrap();
+    let changed: Vec<_> = diff(Some(&one), Some(&two))
+        .into_iter()
+        .map(|c| c.path)
+        .collect();
+    assert_eq!(changed, ["d/e/a", "gone", "gone/x"].map(PathBuf::from));
+    let paths = ["d", "d/e", "d/e/a", "d/same"];
+    assert_eq!(
+        paths.map(|p| stamps(&two, p)),
+        [(1, 1), (1, 2), (2, 2), (1, 1)]
+    );
+
+    let index = store.dir.path().join("three");
+    one.rebase(Some(&two), &index)
+        .unwrap()
+        .seal(Stamp(3))
+        .unwrap();
+    let three = Tree::open(&index).unwrap();
+    assert_eq!(
+        paths.map(|p| stamps(&three, p)),
+        [(1, 1), (1, 3), (3, 3), (1, 1)]
+    );
+    assert_eq!(three.root().digest(), one.root().digest());
+}
+
+#[test]
+fn links_into_a_relocated_store_show_their_targets() {
+    let store = Store::new();
+    store.add(
+        "dep",
+        &[("lib/a", "A"), ("lib/up", "->../top"), ("top", "T")],
+    );
+    let files = [
+        ("vendor", "->/nix/store/dep/lib"),
+        ("near", "->vendor/a"),
+        ("outside", "->/etc/hostname"),
+        ("dangling", "->/nix/store/none"),
+    ];
+    let tree = store.build("cell", &files, None).unwrap();
+    let read = |path| fs::read_to_string(tree.real_path(Path::new(path)).unwrap()).unwrap();
+    let kind = |path| tree.find(Path::new(path)).unwrap().kind();
+    assert_eq!([read("vendor/a"), read("vendor/up")], ["A", "T"]);
+    assert_eq!(
+        ["vendor", "vendor/up"].map(kind),
+        [Kind::Directory, Kind::File]
+    );
+    assert_eq!(
+        ["near", "outside", "dangling"].map(kind),
+        [Kind::Symlink; 3]
+    );
+}
+
+#[test]
+fn a_link_loop_is_named() {
+    let store = Store::new();
+    for (name, target) in [("a", "->/nix/store/a"), ("b", "->again")] {
+        let error = store
+            .build(name, &[("d/again", target)], None)
+            .err()
+            .unwrap();
+        assert!(error.to_string().contains("d/again is a loop"), "{error}");
+    }
+}
+
+#[test]
+fn no_damage_to_an_index_goes_unnoticed() {
+    let store = Store::new();
+    drop(store.build("cell", &[("d/a", "1"), ("l", "->d")], None));
+    let index = store.dir.path().join("cell");
+    let good = fs::read(&index).unwrap();
+    let stamp = format::OWN_STAMP_OFFSET as usize;
+    for at in (0..good.len()).filter(|at| !(stamp..stamp + 8).contains(at)) {
+        let mut bad = good.clone();
+        bad[at] ^= 2;
+        for bytes in [&bad[..], &good[..at]] {
+            assert!(format::validate(&index, bytes).is_err(), "byte {at}");
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Watch, evaluate, build, switch.

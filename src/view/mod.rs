@@ -1,0 +1,1 @@
+//! The composed tree, its inodes and its gate.

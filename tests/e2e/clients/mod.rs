@@ -1,0 +1,1 @@
+//! Real build tools on the view.

@@ -1,0 +1,1 @@
+//! A sandbox with a repository, a Nix store and a mount.

@@ -1,0 +1,12 @@
+//! What users do, with the real program, real mounts and real Nix.
+
+mod harness;
+
+mod cli;
+mod clients;
+mod fileset;
+mod packaging;
+mod source;
+mod step;
+mod update;
+mod view;

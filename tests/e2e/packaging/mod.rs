@@ -1,0 +1,1 @@
+//! The flake and its modules.

@@ -1,0 +1,1 @@
+//! The mounted view and its gate.
