@@ -1,3 +1,5 @@
 //! The `turnkey` command.
 
-fn main() {}
+fn main() -> std::process::ExitCode {
+    composition::cli::main()
+}

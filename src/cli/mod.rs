@@ -1,1 +1,63 @@
-//! The `turnkey` command.
+//! The command line.
+//!
+//! A command is a `clap::Args` struct, whose doc comment is its help, with a method
+//! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`.
+
+mod completions;
+mod global;
+mod output;
+mod progress;
+
+use std::process::{ExitCode, Termination};
+
+use clap::Parser;
+
+use crate::error::Result;
+use global::Global;
+
+macro_rules! commands {
+    ($($name:ident($arguments:ty),)*) => {
+        #[derive(clap::Subcommand)]
+        enum Command {
+            $($name($arguments),)*
+        }
+
+        impl Command {
+            fn run(self, global: &Global) -> Result<ExitCode> {
+                match self {
+                    $(Self::$name(command) => command.run(global).map(Termination::report),)*
+                }
+            }
+        }
+    };
+}
+
+// In the order of `--help`.
+commands! {
+    Completions(completions::Completions),
+    Man(completions::Man),
+}
+
+/// One view of a monorepo and its Nix-built dependencies, updated atomically under an access policy
+#[derive(Parser)]
+#[command(name = "turnkey", version, max_term_width = 100)]
+#[command(
+    after_help = "Exit status: 0 success, 1 failure, 2 bad usage or configuration, 124 timeout."
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+/// Runs the command that the process's arguments name.
+#[must_use]
+pub fn main() -> ExitCode {
+    let Cli { command, global } = Cli::parse();
+    progress::start_logging(global.verbose);
+    command.run(&global).unwrap_or_else(|error| {
+        progress::note(format_args!("error: {error}"));
+        ExitCode::from(error.exit_status())
+    })
+}

@@ -1,0 +1,114 @@
+//! Progress and logs, on stderr: one live line on a terminal, and plain lines elsewhere.
+
+use std::fmt::Display;
+use std::io::{self, IsTerminal, Write};
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+use parking_lot::Mutex;
+use tracing_subscriber::EnvFilter;
+
+/// The live line. It exists only while there is work, so an idle process has no timer.
+static LIVE: Mutex<Option<ProgressBar>> = Mutex::new(None);
+
+/// Shows what a long command is doing, until it is cleared or dropped.
+pub(super) struct Progress {
+    live: bool,
+    last: Mutex<String>,
+}
+
+impl Progress {
+    pub(super) fn new() -> Self {
+        let live = !indicatif::ProgressDrawTarget::stderr().is_hidden();
+        let last = Mutex::default();
+        Self { live, last }
+    }
+
+    /// Says what is happening now. On a terminal it replaces what was said before.
+    pub(super) fn set(&self, activity: impl Display) {
+        let activity = activity.to_string();
+        let mut last = self.last.lock();
+        if *last == activity {
+            return;
+        }
+        if self.live {
+            let one_line = activity.replace(char::is_control, " ");
+            LIVE.lock()
+                .get_or_insert_with(spinner)
+                .set_message(one_line);
+        } else {
+            note(&activity);
+        }
+        *last = activity;
+    }
+
+    /// Takes the live line away until the next [`set`](Self::set).
+    pub(super) fn clear(&self) {
+        self.last.lock().clear();
+        if let Some(bar) = LIVE.lock().take() {
+            bar.finish_and_clear();
+        }
+    }
+}
+
+impl Drop for Progress {
+    fn drop(&mut self) {
+        self.clear();
+    }
+}
+
+fn spinner() -> ProgressBar {
+    let style = ProgressStyle::with_template("{spinner:.cyan} {elapsed:>3.dim} {wide_msg}");
+    let bar = ProgressBar::new_spinner().with_style(style.expect("the template is valid"));
+    bar.enable_steady_tick(Duration::from_millis(100));
+    bar
+}
+
+/// Writes a line that stays, above the live one.
+pub(super) fn note(text: impl Display) {
+    Stderr::put(format!("{text}\n").as_bytes());
+}
+
+/// Sends `tracing` to stderr. Each `-v` shows more, and without one `RUST_LOG` decides.
+pub(super) fn start_logging(verbose: u8) {
+    let filter = match verbose {
+        0 => std::env::var("RUST_LOG").unwrap_or_default(),
+        1 => "composition=debug".to_owned(),
+        _ => "debug,composition=trace".to_owned(),
+    };
+    let filter = match filter.as_str() {
+        // fuser warns of each optional request that a file system leaves out.
+        "" => "warn,fuser=error,composition=info",
+        chosen => chosen,
+    };
+    tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::builder().parse_lossy(filter))
+        .with_writer(|| Stderr)
+        .with_ansi(io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none())
+        .with_target(false)
+        .without_time()
+        .init();
+}
+
+/// Standard error, shared with the live line.
+struct Stderr;
+
+impl Stderr {
+    fn put(bytes: &[u8]) {
+        // There is nowhere left to report a failure of this write.
+        let write = || drop(io::stderr().write_all(bytes));
+        let bar = LIVE.lock().clone();
+        bar.map_or_else(write, |bar| bar.suspend(write));
+    }
+}
+
+impl Write for Stderr {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        Self::put(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
