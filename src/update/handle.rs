@@ -1,0 +1,133 @@
+//! How the rest of the program talks to a running update loop.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{broadcast, mpsc, oneshot};
+
+use super::event::Event;
+use super::ledger::{Cause, Ledger, Target};
+use crate::backend::Composition;
+use crate::error::{Error, Result, nearest};
+use crate::name::CellName;
+use crate::state::States;
+
+/// A way to reach the update loop from any task or thread.
+#[derive(Clone)]
+pub(crate) struct Handle {
+    pub(super) ledger: Arc<Ledger>,
+    pub(super) shown: Arc<Mutex<Shown>>,
+    pub(super) requests: mpsc::UnboundedSender<Request>,
+}
+
+/// What the loop keeps up to date for [`Handle`].
+#[derive(Default)]
+pub(super) struct Shown {
+    pub(super) composition: Composition,
+    pub(super) steps_off: bool,
+}
+
+pub(super) enum Request {
+    Wait(oneshot::Sender<States>),
+    Hold(oneshot::Sender<Hold>),
+    Rollback(Option<u64>, oneshot::Sender<Result<u64>>),
+}
+
+/// While this lives, no update starts and no gate closes.
+pub(crate) struct Hold(pub(super) Arc<Ledger>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.release();
+    }
+}
+
+impl Handle {
+    /// Returns, Settled or in Error, once every earlier change has been dealt with and the view
+    /// shows the result. A change that a [`Hold`] keeps back has not been dealt with.
+    pub(crate) async fn wait(&self) -> Result<States> {
+        self.ask(Request::Wait).await
+    }
+
+    /// Waits like [`Handle::wait`] and then holds the mount, with no update in between. If the
+    /// mount is held already, it returns at once.
+    pub(crate) async fn hold(&self) -> Result<Hold> {
+        self.ask(Request::Hold).await
+    }
+
+    /// Switches to a kept generation, by default the one before the current, and gives its number.
+    pub(crate) async fn rollback(&self, generation: Option<u64>) -> Result<u64> {
+        self.ask(|reply| Request::Rollback(generation, reply))
+            .await?
+    }
+
+    /// Starts an update of `cells`, or of everything if there are none, though nothing changed.
+    pub(crate) fn refresh(&self, cells: &[CellName]) -> Result<()> {
+        let known: Vec<CellName> = self
+            .ledger
+            .states
+            .read(|s| s.cells.keys().cloned().collect());
+        if let Some(unknown) = cells.iter().find(|cell| !known.contains(cell)) {
+            let hint = match nearest(unknown.as_str(), known.iter().map(CellName::as_str)) {
+                Some(near) => format!("did you mean `{near}`?"),
+                None => "this mount has no cells".to_owned(),
+            };
+            return Err(Error::usage(format!("there is no cell `{unknown}`")).hint(hint));
+        }
+        let (cells, rest) = match cells {
+            [] => (
+                &known[..],
+                &[Target::Config, Target::Steps, Target::Layout][..],
+            ),
+            _ => (cells, &[][..]),
+        };
+        let cause = Cause {
+            reason: "refresh".to_owned(),
+            forced: true,
+        };
+        let targets = cells.iter().cloned().map(Target::Cell);
+        self.ledger
+            .mark(targets.chain(rest.iter().cloned()), &cause);
+        Ok(())
+    }
+
+    pub(crate) fn is_held(&self) -> bool {
+        self.ledger.is_held()
+    }
+
+    /// What a hold is keeping back: for each reason, the cells that it will update, if any.
+    pub(crate) fn pending(&self) -> BTreeMap<String, Vec<CellName>> {
+        let mut pending = BTreeMap::<_, Vec<_>>::new();
+        for (target, cause) in self.ledger.pending() {
+            let cells = pending.entry(cause.reason).or_default();
+            if let Target::Cell(cell) = target {
+                cells.push(cell);
+            }
+        }
+        pending
+    }
+
+    /// Whether the repository has steps that this mount may not run.
+    pub(crate) fn steps_off(&self) -> bool {
+        self.shown.lock().steps_off
+    }
+
+    /// What is being served.
+    pub(crate) fn composition(&self) -> Composition {
+        self.shown.lock().composition.clone()
+    }
+
+    /// Every event from now on.
+    pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
+        self.ledger.events.subscribe()
+    }
+
+    async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        // If the loop has gone, the reply is dropped with the request.
+        let _ = self.requests.send(request(reply));
+        let gone = |_| Error::failure("the mount has stopped").hint("mount it again");
+        answer.await.map_err(gone)
+    }
+}
