@@ -4,6 +4,7 @@
 //! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`.
 
 mod completions;
+mod fileset;
 mod global;
 mod output;
 mod progress;
@@ -34,6 +35,7 @@ macro_rules! commands {
 
 // In the order of `--help`.
 commands! {
+    Fileset(fileset::Fileset),
     Completions(completions::Completions),
     Man(completions::Man),
 }

@@ -1,0 +1,111 @@
+//! `turnkey fileset`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use serde_json::json;
+
+use super::{Global, output};
+use crate::error::{Context, Error, Result};
+use crate::fileset::{Expression, Source};
+use crate::{fuse, text};
+
+/// Select local files and add them to the Nix store, as lib.fileset does
+#[derive(clap::Args)]
+pub(super) struct Fileset {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Print the files of a set, sorted, relative to the working directory
+    List {
+        #[command(flatten)]
+        set: Set,
+        /// End each name with a NUL instead of a newline
+        #[arg(short = '0', long)]
+        null: bool,
+    },
+    /// Print the store path that lib.fileset.toSource gives, without needing Nix
+    Hash(Set),
+    /// Add the files to the Nix store, and print their store path
+    Import(Set),
+}
+
+#[derive(clap::Args)]
+#[command(group = clap::ArgGroup::new("expression").required(true))]
+struct Set {
+    /// The top of the store path, which must hold the set [default: the working directory]
+    #[arg(long, value_name = "DIR")]
+    root: Option<PathBuf>,
+    /// The set, read as `with lib.fileset; EXPR`
+    #[arg(short = 'E', long, group = "expression")]
+    expr: Option<OsString>,
+    /// A file with such an expression, whose paths start at the file's directory
+    #[arg(group = "expression")]
+    file: Option<PathBuf>,
+}
+
+impl Fileset {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let here = match (&global.repo, &global.mount) {
+            (None, None) => {
+                std::env::current_dir().context(|| "cannot find the working directory")?
+            }
+            _ => global.repo()?,
+        };
+        let (set, store_path): (_, fn(&Source) -> _) = match self.action {
+            Action::List { set, null } => return list(&set, &here, null, global),
+            Action::Hash(set) => (set, Source::store_path),
+            Action::Import(set) => (set, Source::import),
+        };
+        let expression = set.evaluate(&here)?;
+        let path = store_path(&expression.to_source(set.root.as_ref().unwrap_or(&here))?)?;
+        global.report(&json!({ "store_path": path }), || path.display())
+    }
+}
+
+impl Set {
+    fn evaluate(&self, here: &Path) -> Result<Expression> {
+        let mounts = fuse::table::turnkey_mounts().into_iter();
+        let mounts: Vec<_> = mounts.map(|mount| mount.point).collect();
+        if let Some(file) = &self.file {
+            return Expression::read(file, &mounts);
+        }
+        let bytes = self.expr.as_deref().unwrap_or_default().as_bytes();
+        let text = text::decode(bytes).map_err(|error| {
+            let hint = "select a file with such a name by its directory, or with `fileFilter`";
+            error.about("--expr").hint(hint)
+        })?;
+        Ok(Expression::evaluate("--expr", &text, here, &mounts))
+    }
+}
+
+fn list(set: &Set, here: &Path, null: bool, global: &Global) -> Result<()> {
+    let expression = set.evaluate(here)?;
+    if let Some(root) = &set.root {
+        expression.to_source(root)?;
+    }
+    let files = expression.to_list()?;
+    let files: Vec<_> = files.iter().map(|file| relative(file, here)).collect();
+    if global.json {
+        if let Some(file) = files.iter().find(|file| file.to_str().is_none()) {
+            let error = Error::failure(format!("{file:?} is not UTF-8, so JSON cannot hold it"));
+            return Err(error.hint("use --null in place of --json"));
+        }
+        return output::json(&json!({ "files": files }));
+    }
+    let end = if null { b"\0" } else { b"\n" };
+    let lines = files.iter().flat_map(|f| [f.as_os_str().as_bytes(), end]);
+    output::write(lines.collect::<Vec<_>>().concat())
+}
+
+fn relative(path: &Path, from: &Path) -> PathBuf {
+    let mut ways = from.ancestors().enumerate();
+    let way = ways.find_map(|(ups, above)| Some((ups, path.strip_prefix(above).ok()?)));
+    way.map_or(path.into(), |(ups, down)| {
+        Path::new(&"../".repeat(ups)).join(down)
+    })
+}

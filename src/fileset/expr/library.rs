@@ -1,0 +1,151 @@
+//! The names that an expression finds in `builtins`, in `lib` and in no scope at all.
+
+use std::collections::HashMap;
+use std::sync::{Arc, LazyLock};
+
+use super::fault::{Fault, Outcome};
+use super::heap::Thunk;
+use super::machine::Machine;
+use super::value::{Value, shown};
+use super::{builtins, sets};
+use crate::error::nearest;
+
+/// An attribute set of which only some members are known here.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Library {
+    /// The names that Nix has in every scope.
+    Global,
+    Builtins,
+    Lib,
+    Fileset,
+    Lists,
+    Sources,
+    Strings,
+}
+
+pub(super) type Run = fn(&Machine, &[Thunk]) -> Outcome<Value>;
+
+pub(super) struct Builtin {
+    name: &'static str,
+    homes: &'static [Library],
+    pub(super) arity: usize,
+    pub(super) run: Run,
+}
+
+/// Nix has these in every scope too, where no `with` can hide them.
+const OTHER_GLOBALS: &str = "break derivation derivationStrict fetchGit fetchMercurial \
+    fetchTarball fetchTree fromTOML placeholder removeAttrs scopedImport";
+
+static MEMBERS: LazyLock<HashMap<(Library, &[u8]), Value>> = LazyLock::new(|| {
+    use Library::*;
+    let functions = builtins::ALL.iter().chain(sets::ALL);
+    let functions = functions.map(|builtin| (builtin.name, builtin.homes, builtin.value(&[])));
+    let constants: [(_, &[_], _); 9] = [
+        ("true", &[Global, Builtins], Value::Bool(true)),
+        ("false", &[Global, Builtins], Value::Bool(false)),
+        ("null", &[Global, Builtins], Value::Null),
+        ("builtins", &[Global], Value::Library(Builtins)),
+        ("fileset", &[Lib], Value::Library(Fileset)),
+        ("lists", &[Lib], Value::Library(Lists)),
+        ("sources", &[Lib], Value::Library(Sources)),
+        ("strings", &[Lib], Value::Library(Strings)),
+        ("empty", &[Fileset], sets::empty()),
+    ];
+    let mut members = HashMap::new();
+    for (name, homes, value) in functions.chain(constants) {
+        members.extend(
+            homes
+                .iter()
+                .map(|home| ((*home, name.as_bytes()), value.clone())),
+        );
+    }
+    members
+});
+
+impl Builtin {
+    pub(super) const fn new(
+        name: &'static str,
+        homes: &'static [Library],
+        arity: usize,
+        run: Run,
+    ) -> Self {
+        Self {
+            name,
+            homes,
+            arity,
+            run,
+        }
+    }
+
+    pub(super) fn value(&'static self, given: &[Thunk]) -> Value {
+        Value::Builtin(self, Arc::from(given))
+    }
+}
+
+impl Library {
+    /// `None` if the library lacks the name in Nix too, or if that is not known.
+    pub(super) fn member(self, name: &[u8]) -> Option<Outcome<Value>> {
+        // These have the name of a member of `lib.fileset`, and another meaning.
+        let namesake = matches!(
+            (self, name),
+            (Self::Lib, b"trace" | b"traceVal" | b"toList")
+                | (Self::Builtins | Self::Sources, b"trace")
+                | (Self::Lists, b"toList")
+        );
+        match MEMBERS.get(&(self, name)) {
+            Some(value) => Some(Ok(value.clone())),
+            None => namesake.then(|| Err(self.lacks(name))),
+        }
+    }
+
+    /// Whether all its members are known.
+    pub(super) fn is_complete(self) -> bool {
+        self == Self::Fileset
+    }
+
+    pub(super) fn lacks(self, name: &[u8]) -> Fault {
+        let path = match self {
+            Self::Global => "",
+            Self::Builtins => "builtins.",
+            Self::Lib => "lib.",
+            Self::Fileset => "lib.fileset.",
+            Self::Lists => "lib.lists.",
+            Self::Sources => "lib.sources.",
+            Self::Strings => "lib.strings.",
+        };
+        let mut known: Vec<_> = self.names().collect();
+        known.sort_unstable();
+        Fault::new(
+            format!(
+                "`{path}{}` is not supported in file set expressions",
+                shown(name)
+            ),
+            format!("these are: {}", known.join(", ")),
+        )
+    }
+
+    fn names(self) -> impl Iterator<Item = &'static str> {
+        let own = MEMBERS.keys().filter(move |(home, _)| *home == self);
+        own.filter_map(|(_, name)| str::from_utf8(name).ok())
+    }
+}
+
+pub(super) fn global(name: &[u8]) -> Option<Outcome<Value>> {
+    let mut others = OTHER_GLOBALS.split(' ');
+    Library::Global.member(name).or_else(|| {
+        let is_global = name.starts_with(b"__") || others.any(|other| other.as_bytes() == name);
+        is_global.then(|| Err(Library::Global.lacks(name)))
+    })
+}
+
+pub(super) fn undefined(name: &[u8]) -> Fault {
+    let shown = shown(name);
+    let hint = if Library::Lib.member(name).is_some() {
+        format!("write `lib.{shown}`")
+    } else {
+        let near = nearest(&shown, Library::Fileset.names()).unwrap_or("union");
+        format!("for a path write ./{shown}; the nearest function is `{near}`")
+    };
+    let message = format!("undefined variable `{shown}`: it is unknown, or not supported here");
+    Fault::new(message, hint)
+}
