@@ -1,7 +1,9 @@
 //! The index file: a header, the records in breadth-first order, then their names.
 
+use std::fs::Metadata;
 use std::io::{self, Read};
 use std::ops::Range;
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
 use zerocopy::little_endian::{U32, U64};
@@ -25,6 +27,19 @@ pub(crate) enum Kind {
     File = 1,
     Executable = 2,
     Symlink = 3,
+}
+
+impl Kind {
+    /// `None` for a device, a socket or a FIFO.
+    pub(crate) fn of(metadata: &Metadata) -> Option<Self> {
+        match metadata.file_type() {
+            kind if kind.is_dir() => Some(Self::Directory),
+            kind if kind.is_symlink() => Some(Self::Symlink),
+            kind if !kind.is_file() => None,
+            _ if metadata.permissions().mode() & 0o100 == 0 => Some(Self::File),
+            _ => Some(Self::Executable),
+        }
+    }
 }
 
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]

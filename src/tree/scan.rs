@@ -3,7 +3,6 @@
 use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::fs::{self, Metadata};
-use std::os::unix::fs::PermissionsExt;
 use std::path::{Component, Path, PathBuf};
 use std::rc::Rc;
 
@@ -123,7 +122,7 @@ fn add(
             }
         }
     }
-    let kind = kind_of(&found).ok_or_else(|| {
+    let kind = Kind::of(&found).ok_or_else(|| {
         Error::failure(format!("{} is a device, socket or FIFO", shown().display()))
             .hint("a cell can hold only files, directories and symbolic links")
     })?;
@@ -139,16 +138,6 @@ fn add(
         below_origin,
         parent: Some(Rc::clone(parent)),
     }))
-}
-
-fn kind_of(metadata: &Metadata) -> Option<Kind> {
-    match metadata.file_type() {
-        kind if kind.is_dir() => Some(Kind::Directory),
-        kind if kind.is_symlink() => Some(Kind::Symlink),
-        kind if !kind.is_file() => None,
-        _ if metadata.permissions().mode() & 0o100 == 0 => Some(Kind::File),
-        _ => Some(Kind::Executable),
-    }
 }
 
 fn list(directory: &Path) -> Result<Vec<(OsString, Metadata)>> {

@@ -1,0 +1,64 @@
+//! Logs each kind of decision once for each update, however many requests get it.
+
+use std::collections::HashSet;
+
+use parking_lot::Mutex;
+use tracing::{debug, warn};
+
+use crate::error::Error;
+use crate::policy::{FileClass, OperationType, PolicyDecision, SystemState};
+
+/// Callers can make up cell names and variables without end.
+const MOST_LINES: usize = 1000;
+
+#[derive(Default)]
+pub(super) struct Log(Mutex<HashSet<String>>);
+
+impl Log {
+    pub(super) fn clear(&self) {
+        self.0.lock().clear();
+    }
+
+    fn is_new(&self, line: &str) -> bool {
+        let mut said = self.0.lock();
+        said.len() < MOST_LINES && !said.contains(line) && said.insert(line.to_owned())
+    }
+
+    pub(super) fn decision(
+        &self,
+        policy: &str,
+        decision: PolicyDecision,
+        class: &FileClass,
+        state: SystemState,
+        operation: OperationType,
+    ) {
+        let what = match (decision, class) {
+            (PolicyDecision::Allow, _) => return,
+            (PolicyDecision::Block { timeout }, _) => {
+                format!("blocking for up to {timeout:?} until stable")
+            }
+            (PolicyDecision::Deny { .. }, _) => {
+                format!("denying {operation:?} on {class:?} in state {state}")
+            }
+            (PolicyDecision::AllowStale, FileClass::CellContent { cell }) => {
+                format!("returning potentially stale data for cell '{cell}' during {state}")
+            }
+            (PolicyDecision::AllowStale, _) => {
+                format!("returning potentially stale data for {class:?} during {state}")
+            }
+        };
+        let line = format!("Policy '{policy}': {what}");
+        match decision {
+            _ if !self.is_new(&line) => {}
+            PolicyDecision::AllowStale => warn!("{line}"),
+            _ => debug!("{line}"),
+        }
+    }
+
+    pub(super) fn bad_variable(&self, error: &Error) {
+        let line = format!("ignoring a caller's {error}");
+        if self.is_new(&line) {
+            warn!("{line}");
+        }
+    }
+}

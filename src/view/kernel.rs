@@ -1,0 +1,51 @@
+//! What the view asks of the kernel that caches it.
+
+use std::ffi::OsStr;
+use std::path::PathBuf;
+
+use rustix::io::Result;
+
+use super::Ino;
+
+pub(crate) trait Kernel: Send + Sync {
+    /// Makes the kernel ask for the attributes again. It never waits.
+    fn drop_attributes(&self, ino: Ino);
+
+    /// The same, and drops a file's pages or a directory's listing. It waits for reads that are
+    /// under way.
+    fn drop_content(&self, ino: Ino);
+
+    /// Takes the parent's lock, so it also waits until the kernel has taken in every answer that
+    /// was given to a lookup there.
+    fn drop_name(&self, parent: Ino, name: &OsStr, how: NameDrop);
+
+    /// Makes a system call on the mount, as the process for which [`Kernel::is_own`] holds.
+    fn perform(&self, act: Act) -> Result<()>;
+
+    fn is_own(&self, pid: u32) -> bool;
+
+    /// Whether this device is that of a turnkey mount.
+    fn is_view(&self, device: (u32, u32)) -> bool;
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum NameDrop {
+    /// Look it up again before its next use. If it is the same, nothing is lost.
+    Expire,
+    /// Forget it now.
+    Invalidate,
+    /// Forget it, and tell the watchers of this file that it is gone.
+    Delete(Ino),
+}
+
+/// A system call whose only purpose is the event that it raises, or the lookup that it causes.
+/// Paths start at the top of the view, and `true` means a directory.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Act {
+    Create(PathBuf, bool),
+    Delete(PathBuf, bool),
+    Rename(PathBuf, PathBuf),
+    Modify(PathBuf),
+    ChangeAttributes(PathBuf),
+    Visit(PathBuf),
+}

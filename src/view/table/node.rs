@@ -1,0 +1,87 @@
+//! One inode.
+
+use std::ffi::OsStr;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use crate::name::CellName;
+use crate::tree::Tree;
+use crate::view::{BIN, EXTERNAL, Ino};
+
+pub(in crate::view) type Name = Arc<OsStr>;
+
+pub(in crate::view) struct Node {
+    /// Tells this file from any other that might want its number.
+    pub(in crate::view) identity: u64,
+    /// How often the kernel has been given this node, less how often it has forgotten it.
+    pub(super) lookups: u64,
+    /// The names that it is known by. Only a hard-linked file has more than one.
+    pub(in crate::view) links: Vec<Link>,
+    pub(in crate::view) area: Arc<Area>,
+    pub(in crate::view) body: Body,
+    pub(in crate::view) directory: Option<Box<Directory>>,
+    /// The file is gone, so a lookup must not come to this node again.
+    pub(super) dead: bool,
+}
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub(in crate::view) struct Link {
+    pub(in crate::view) parent: Ino,
+    pub(in crate::view) name: Name,
+}
+
+impl Link {
+    pub(in crate::view) fn new(parent: Ino, name: &OsStr) -> Self {
+        let name = name.into();
+        Self { parent, name }
+    }
+}
+
+#[derive(Default)]
+pub(in crate::view) struct Directory {
+    pub(in crate::view) children: FxHashMap<Name, Ino>,
+    /// Its inotify watch. Without one, the kernel may keep nothing about what is in it.
+    pub(in crate::view) watch: Option<i32>,
+}
+
+pub(in crate::view) enum Body {
+    /// The top of the view, or `external/`.
+    Virtual,
+    /// A file on disk, with the [`version`](crate::view::Stat::version) that the kernel knows.
+    Real { version: u64 },
+    /// Whatever the area's current tree has at this path.
+    Indexed,
+    /// An entry that has left the view. It keeps its tree, and so its bytes, until it is closed.
+    Retired(Box<(Arc<Tree>, PathBuf)>),
+}
+
+/// Which part of the view a node is in.
+#[derive(Debug, PartialEq, Eq)]
+pub(in crate::view) enum Area {
+    Virtual,
+    /// `root/` and the outputs.
+    Source,
+    Generated,
+    /// A real node here is in the cell's edit layer.
+    Cell(CellName),
+}
+
+impl Area {
+    /// Where the root of this area's tree stands in the view.
+    pub(in crate::view) fn root(&self) -> PathBuf {
+        match self {
+            Self::Cell(cell) if cell.is_toolchain() => BIN.into(),
+            Self::Cell(cell) => Path::new(EXTERNAL).join(cell.as_str()),
+            _ => PathBuf::new(),
+        }
+    }
+
+    pub(super) fn depth(&self) -> usize {
+        match self {
+            Self::Cell(cell) => 2 - usize::from(cell.is_toolchain()),
+            _ => 0,
+        }
+    }
+}
