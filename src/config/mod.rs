@@ -7,6 +7,7 @@ mod syntax;
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::time::Duration;
 
 use serde::Deserialize;
 
@@ -43,6 +44,7 @@ pub(crate) struct Config {
     pub(crate) exclude: Patterns,
     pub(crate) outputs: Vec<String>,
     pub(crate) keep_generations: std::num::NonZeroUsize,
+    nix_timeout: Seconds,
     pub(crate) filesystem_mode: Option<FilesystemMode>,
     pub(crate) cells: BTreeMap<CellName, Cell>,
     pub(crate) steps: BTreeMap<String, Step>,
@@ -59,6 +61,7 @@ impl Default for Config {
             exclude: Patterns::default(),
             outputs: Vec::new(),
             keep_generations: const { std::num::NonZeroUsize::new(10).unwrap() },
+            nix_timeout: Seconds(Duration::from_secs(1800)),
             filesystem_mode: None,
             cells: BTreeMap::new(),
             steps: BTreeMap::new(),
@@ -109,6 +112,11 @@ impl Config {
             }
         }
         Ok(access)
+    }
+
+    /// How long Nix may go without a sign of life.
+    pub(crate) fn nix_timeout(&self) -> Duration {
+        self.nix_timeout.0
     }
 
     fn check_outputs(&self) -> Result<()> {
