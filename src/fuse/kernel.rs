@@ -2,11 +2,13 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::os::fd::OwnedFd;
 use std::path::Path;
 
 use fuser::{INodeNo, Notifier};
+use rustix::fs::ResolveFlags;
 
-use super::performer::Performer;
+use super::performer::{Performer, Stage};
 use super::session::Session;
 use super::table;
 use crate::error::Result;
@@ -14,14 +16,20 @@ use crate::view::{Act, Ino, Kernel, NameDrop};
 
 pub(super) struct Connection {
     notifier: Notifier,
+    stage: Stage,
     performer: Performer,
 }
 
 impl Connection {
     pub(super) fn new(session: &Session, point: &Path) -> Result<Self> {
+        let stage = Stage {
+            point: point.to_owned(),
+            device: session.device(),
+        };
         Ok(Self {
             notifier: session.notifier(),
-            performer: Performer::start(point, session.device())?,
+            performer: Performer::start(stage.clone())?,
+            stage,
         })
     }
 }
@@ -52,6 +60,14 @@ impl Kernel for Connection {
             NameDrop::Invalidate => notifier.inval_entry(parent, name),
             NameDrop::Delete(child) => notifier.delete(parent, INodeNo(child), name),
         });
+    }
+
+    fn store(&self, ino: Ino, data: &[u8]) {
+        sent(self.notifier.store(INodeNo(ino), 0, data));
+    }
+
+    fn open_directory(&self, path: &Path) -> rustix::io::Result<OwnedFd> {
+        self.stage.open(path, ResolveFlags::CACHED)
     }
 
     fn perform(&self, act: Act) -> rustix::io::Result<()> {

@@ -22,18 +22,15 @@ pub(super) struct Performer {
     channel: Mutex<(Sender<Act>, Receiver<Result<()>>)>,
 }
 
-/// The mount, as seen from the thread.
-struct Stage {
-    point: PathBuf,
-    device: (u32, u32),
+/// The daemon's own mount, from the outside.
+#[derive(Clone)]
+pub(super) struct Stage {
+    pub(super) point: PathBuf,
+    pub(super) device: (u32, u32),
 }
 
 impl Performer {
-    pub(super) fn start(point: &Path, device: (u32, u32)) -> crate::error::Result<Self> {
-        let stage = Stage {
-            point: point.to_owned(),
-            device,
-        };
+    pub(super) fn start(stage: Stage) -> crate::error::Result<Self> {
         let (acts, to_perform) = mpsc::channel();
         let (finished, results) = mpsc::channel();
         let (started, thread_id) = mpsc::channel();
@@ -126,18 +123,18 @@ impl Stage {
             // attributes.
             Act::Modify(path) => touch(path, UTIME_OMIT),
             Act::ChangeAttributes(path) => touch(path, UTIME_NOW),
-            Act::Visit(path) => self.directory(path).map(drop),
+            Act::Visit(path) => self.open(path, ResolveFlags::empty()).map(drop),
         }
     }
 
     fn split<'a>(&self, path: &'a Path) -> Result<(OwnedFd, &'a std::ffi::OsStr)> {
         let (parent, name) = path.parent().zip(path.file_name()).ok_or(Errno::INVAL)?;
-        Ok((self.directory(parent)?, name))
+        Ok((self.open(parent, ResolveFlags::empty())?, name))
     }
 
     /// Anywhere but on our own mount, an act would really happen. So this makes sure of the mount,
     /// and does not leave it. A descriptor that was kept would make the mount busy.
-    fn directory(&self, path: &Path) -> Result<OwnedFd> {
+    pub(super) fn open(&self, path: &Path, how: ResolveFlags) -> Result<OwnedFd> {
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         let top = rustix::fs::openat(CWD, &self.point, flags, Mode::empty())?;
         let found = rustix::fs::statx(
@@ -153,6 +150,6 @@ impl Stage {
             return Ok(top);
         }
         let inside = ResolveFlags::BENEATH | ResolveFlags::NO_SYMLINKS | ResolveFlags::NO_XDEV;
-        rustix::fs::openat2(top, path, flags, Mode::empty(), inside)
+        rustix::fs::openat2(top, path, flags, Mode::empty(), inside | how)
     }
 }

@@ -185,7 +185,7 @@ impl<'a> Entry<'a> {
     }
 
     /// The absolute path of the content, unless it is simply under its parent's.
-    fn origin(self) -> Option<&'a Path> {
+    pub(crate) fn origin(self) -> Option<&'a Path> {
         let origin = self.tree.text(self.record.origin);
         (!origin.is_empty()).then(|| Path::new(origin))
     }

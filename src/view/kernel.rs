@@ -1,7 +1,8 @@
 //! What the view asks of the kernel that caches it.
 
 use std::ffi::OsStr;
-use std::path::PathBuf;
+use std::os::fd::OwnedFd;
+use std::path::{Path, PathBuf};
 
 use rustix::io::Result;
 
@@ -18,6 +19,12 @@ pub(crate) trait Kernel: Send + Sync {
     /// Takes the parent's lock, so it also waits until the kernel has taken in every answer that
     /// was given to a lookup there.
     fn drop_name(&self, parent: Ino, name: &OsStr, how: NameDrop);
+
+    /// Puts a whole file into the page cache. It waits for reads that are under way.
+    fn store(&self, ino: Ino, data: &[u8]);
+
+    /// Opens a directory of the mount, if that takes no request.
+    fn open_directory(&self, path: &Path) -> Result<OwnedFd>;
 
     /// Makes a system call on the mount, as the process for which [`Kernel::is_own`] holds.
     fn perform(&self, act: Act) -> Result<()>;

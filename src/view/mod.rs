@@ -37,7 +37,7 @@ use crate::state::StateMachine;
 use beside::{Follower, Ledger};
 use echo::Echoes;
 use gate::Gate;
-use read::{Listed, Listings};
+use read::{Listed, Listings, Sweep};
 use table::Table;
 
 const ROOT: &str = "root";
@@ -76,8 +76,9 @@ pub(crate) struct View {
     table: Mutex<Table>,
     /// Held while an edit layer is read or a file is copied into it.
     editing: Mutex<()>,
-    /// Held by the one request that may wait for pages to be dropped.
-    dropping_pages: Mutex<()>,
+    /// Held by the one request that may wait for the kernel's pages, and so for other requests.
+    waiting_for_pages: Mutex<()>,
+    sweep: Sweep,
     listed: Mutex<Listed>,
     listings: Listings,
     ledger: Ledger,
@@ -117,7 +118,8 @@ impl View {
             saved,
             kernel: OnceLock::new(),
             editing: Mutex::default(),
-            dropping_pages: Mutex::default(),
+            waiting_for_pages: Mutex::default(),
+            sweep: Sweep::default(),
             listed: Mutex::default(),
             listings: Listings::default(),
             ledger: Ledger::default(),

@@ -19,6 +19,7 @@ const XATTR_MAX: usize = 64 << 10;
 
 impl View {
     pub(crate) fn read(&self, ino: Ino, offset: u64, size: usize) -> Result<Vec<u8>> {
+        self.push_siblings(ino);
         let Some((tree, path)) = self.indexed_entry(ino)? else {
             return read_at(self.reader(ino)?, offset, size);
         };

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
 
+use super::push::is_worth_pushing;
 use super::{Found, Lookup, RealDirectory};
 use crate::edit::Layer;
 use crate::tree::{Entry, Kind};
@@ -133,8 +134,12 @@ impl Table {
             is_directory,
         });
         self.link(ino, Link::new(directory.ino, name));
+        let attr = attr(ino, entry, directory.layer.is_some());
+        if is_worth_pushing(&attr) {
+            self.mark_unread(ino, directory.ino);
+        }
         Lookup::Found(Found {
-            attr: attr(ino, entry, directory.layer.is_some()),
+            attr,
             keep_name: true,
             // The gate can only shut on an inode that the kernel already has, and this answer may
             // be on its way while it shuts. So a directory's attributes wait for their own request.

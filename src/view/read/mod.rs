@@ -3,6 +3,7 @@
 mod content;
 mod indexed;
 mod listing;
+mod push;
 mod real;
 mod top;
 
@@ -11,6 +12,7 @@ use std::ffi::{OsStr, OsString};
 use rustix::io::{Errno, Result};
 
 pub(super) use listing::Listings;
+pub(super) use push::Sweep;
 pub(super) use real::RealDirectory;
 pub(super) use top::Listed;
 

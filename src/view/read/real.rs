@@ -9,6 +9,7 @@ use std::sync::Arc;
 use rustix::fs::{FileType, Mode, OFlags, RawDir};
 use rustix::io::{Errno, Result};
 
+use super::push::is_worth_pushing;
 use super::{Found, Lookup};
 use crate::config::Patterns;
 use crate::view::handle::Handle;
@@ -148,6 +149,9 @@ impl View {
             self.forget(ino, 1);
             return Err(Errno::STALE);
         }
+        if let Some(parent) = parent.filter(|_| is_worth_pushing(&stat.attr(ino))) {
+            table.mark_unread(ino, parent);
+        }
         if let Some(handle) = handle {
             table.hold(ino, key.identity, handle);
             // These have no name that they could be opened by again.
@@ -217,7 +221,7 @@ impl View {
         let outdated = || self.table.lock().version(ino) != Some(stat.version());
         let patience = std::time::Duration::from_millis(100);
         if outdated()
-            && let Some(_alone) = self.dropping_pages.try_lock_for(patience)
+            && let Some(_alone) = self.waiting_for_pages.try_lock_for(patience)
         {
             self.kernel().drop_content(ino);
             self.table.lock().set_version(ino, stat.version());

@@ -7,6 +7,7 @@ mod handles;
 mod node;
 mod number;
 mod paths;
+mod unread;
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
@@ -114,6 +115,7 @@ impl Table {
             body,
             directory: is_directory.then(Box::default),
             dead: false,
+            unread: false,
         });
         node.lookups += 1;
         ino

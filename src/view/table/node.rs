@@ -1,5 +1,6 @@
 //! One inode.
 
+use std::collections::VecDeque;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -24,6 +25,8 @@ pub(in crate::view) struct Node {
     pub(in crate::view) directory: Option<Box<Directory>>,
     /// The file is gone, so a lookup must not come to this node again.
     pub(super) dead: bool,
+    /// It is a small file, and none of it has gone to the kernel yet.
+    pub(super) unread: bool,
 }
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -44,6 +47,7 @@ pub(in crate::view) struct Directory {
     pub(in crate::view) children: FxHashMap<Name, Ino>,
     /// Its inotify watch. Without one, the kernel may keep nothing about what is in it.
     pub(in crate::view) watch: Option<i32>,
+    pub(super) unread: VecDeque<Ino>,
 }
 
 pub(in crate::view) enum Body {
