@@ -1,0 +1,144 @@
+//! Changes made in the repository itself, while the kernel has the view cached.
+
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::os::unix::fs::symlink;
+
+use rustix::process::Signal;
+
+use super::{View, errno, names, plain, text};
+use crate::harness::{Run, Sandbox, eventually, skip_optional};
+
+/// Changes every kind of thing that the kernel caches, keeping a file's size and mtime.
+const CHANGE: &str = "cp -p d/same stamp; printf new >d/same; touch -r stamp d/same
+    rm d/gone; printf new >d/absent; ln -sfn new d/link; chmod 600 d/mode";
+const LOOK: &str = "cd ../view/root/d; ls; cat same absent gone 2>/dev/null || :; echo
+    readlink link; stat -c %a mode";
+const CHANGED: &str = "absent\nlink\nmode\nsame\nnewnew\nnew\n600\n";
+
+fn repository() -> Sandbox {
+    let sandbox = plain();
+    for name in ["same", "gone", "mode"] {
+        sandbox.write(format!("d/{name}"), "old");
+    }
+    symlink("old", sandbox.repo().join("d/link")).unwrap();
+    sandbox
+}
+
+#[test]
+fn a_change_beside_the_view_shows_without_being_asked_for() {
+    let sandbox = repository();
+    let _view = View::new(&sandbox, &[]);
+    sandbox.sh(LOOK).ok();
+    sandbox.sh(CHANGE).ok();
+    eventually("the changes to show", || sandbox.sh(LOOK).stdout == CHANGED);
+}
+
+#[test]
+fn nothing_is_missed_when_inotify_overflows() {
+    let sandbox = repository();
+    let view = View::new(&sandbox, &[]);
+    sandbox.sh(LOOK).ok();
+    let limit: usize = text("/proc/sys/fs/inotify/max_queued_events")
+        .trim()
+        .parse()
+        .unwrap();
+    let mut noise = ["a", "b"].map(|name| File::create(sandbox.repo().join(name)).unwrap());
+    view.daemon.signal(Signal::STOP);
+    (0..limit * 2).for_each(|n| noise[n % 2].write_all(b"x").unwrap());
+    let changed = sandbox.sh(CHANGE);
+    view.daemon.signal(Signal::CONT);
+    changed.ok();
+    view.wait();
+    assert_eq!(sandbox.sh(LOOK).ok(), CHANGED);
+}
+
+#[test]
+fn nothing_is_missed_when_there_are_no_watches_left() {
+    let sandbox = repository();
+    // The limit is set in a user namespace, so that no other program feels it.
+    let unshared = |script: &str| {
+        sandbox
+            .command("unshare")
+            .args(["-Urm", "sh", "-ec", script])
+            .run()
+    };
+    let limit = "echo 0 >/proc/sys/user/max_inotify_watches";
+    if unshared(limit).code != 0 {
+        return skip_optional("user namespaces are not available");
+    }
+    let script = format!(
+        "{limit}; turnkey mount --detach ../view >&2; trap 'turnkey unmount ../view >&2' EXIT
+        ({LOOK}) >/dev/null; {CHANGE}; ({LOOK})"
+    );
+    assert_eq!(unshared(&script).ok(), CHANGED);
+}
+
+#[test]
+fn a_file_that_is_replaced_while_open_keeps_its_bytes() {
+    let sandbox = plain();
+    sandbox.write("file", vec![b'o'; 1 << 20]);
+    let view = View::new(&sandbox, &[]);
+    let mut file = File::open(view.path("root/file")).unwrap();
+    sandbox.sh("echo new >next; mv next file").ok();
+    view.wait();
+    assert_eq!(text(view.path("root/file")), "new\n");
+    let mut old = Vec::new();
+    file.read_to_end(&mut old).unwrap();
+    assert!(old == vec![b'o'; 1 << 20]);
+}
+
+#[test]
+fn appends_from_both_sides_are_all_kept() {
+    let sandbox = plain();
+    sandbox.write("log", "");
+    let view = View::new(&sandbox, &[]);
+    let mut files = [view.path("root/log"), sandbox.repo().join("log")]
+        .map(|path| File::options().append(true).open(path).unwrap());
+    (0..200).for_each(|n| files[n % 2].write_all(&b"ab"[n % 2..][..1]).unwrap());
+    view.wait();
+    assert_eq!(sandbox.read("log"), "ab".repeat(100));
+    assert_eq!(text(view.path("root/log")), "ab".repeat(100));
+}
+
+#[test]
+fn a_directory_swapped_for_a_link_does_not_lead_the_daemon_outside() {
+    let sandbox = plain();
+    sandbox.write("d/file", "inside");
+    sandbox.write("../outside/file", "outside");
+    let view = View::new(&sandbox, &[]);
+    assert_eq!(names(view.path("root/d")), ["file"]);
+    let directory = File::open(view.path("root/d")).unwrap();
+    let held = format!(
+        "/proc/self/fd/{}",
+        std::os::fd::AsRawFd::as_raw_fd(&directory)
+    );
+    sandbox.sh("mv d moved; ln -s ../outside d").ok();
+    assert_eq!(text(format!("{held}/file")), "inside");
+    fs::write(format!("{held}/new"), "x").unwrap();
+    assert_eq!(names(sandbox.path("outside")), ["file"]);
+    assert_eq!(sandbox.read("moved/new"), "x");
+}
+
+#[test]
+fn a_repository_that_is_deleted_and_cloned_again_comes_back() {
+    let sandbox = repository();
+    let view = View::new(&sandbox, &[]);
+    assert_eq!(text(view.path("root/d/same")), "old");
+    let wait = || {
+        sandbox
+            .command("turnkey")
+            .current_dir("/")
+            .arg("wait")
+            .arg("--mount")
+            .arg(&view.point)
+            .run()
+    };
+    fs::remove_dir_all(sandbox.repo()).unwrap();
+    assert_eq!(wait().code, 1);
+    assert_eq!(errno(fs::metadata(view.path("root/d"))), libc::ENOENT);
+    sandbox.write("d/same", "new");
+    sandbox.write("turnkey.toml", "");
+    wait().ok();
+    assert_eq!(text(view.path("root/d/same")), "new");
+}
