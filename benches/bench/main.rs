@@ -1,5 +1,6 @@
 //! The benchmark: `cargo bench -- [SECTION...]`. Every time is a ratio to a peer in the same run.
 
+mod daemon;
 mod fileset;
 mod measure;
 mod source;
@@ -9,8 +10,9 @@ mod view;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 5] = [
+const SECTIONS: [(&str, fn()); 6] = [
     ("view", view::run),
+    ("daemon", daemon::run),
     ("update", update::run),
     ("fileset", fileset::run),
     ("source", source::run),
