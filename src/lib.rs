@@ -31,5 +31,6 @@ mod tree;
 mod update;
 mod view;
 
+pub use daemon::{CompositionConfig, CompositionFs, MountHandle};
 pub use error::Error;
 pub use state::StateMachine;

@@ -7,8 +7,11 @@ use serde::Serialize;
 
 use super::output;
 use crate::config;
-use crate::control::{self, Record};
-use crate::error::{Context, Error, Result};
+use crate::control::{self, BackendKind, Client, Record, Registry};
+use crate::error::{Error, Result};
+
+/// Where `exec` tells its command the view is.
+pub(super) const VIEW_VARIABLE: &str = "TURNKEY_VIEW";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]
@@ -51,56 +54,96 @@ impl Global {
 
     /// The repository that `--repo` or the working directory gives, whatever `--mount` says.
     pub(super) fn own_repo(&self) -> Result<PathBuf> {
-        let records = control::records()?;
-        let start = control::resolve(self.repo.as_deref().unwrap_or(Path::new(".")))?;
-        let start = match viewing(&records, &start) {
-            Some(record) => record.in_repo(&start),
-            None => start,
-        };
-        if self.repo.is_some() {
-            let is_directory = start.metadata().map(|metadata| metadata.is_dir());
-            let subject = || format!("cannot use {} as the repository", start.display());
-            return match is_directory.context(subject) {
-                Ok(true) => Ok(start),
-                Ok(false) => Err(Error::failure("it is not a directory").about(subject())),
-                Err(error) => Err(error),
-            }
-            .map_err(|error| error.into_usage().hint("give --repo the repository's root"));
+        if let Some(repo) = &self.repo {
+            return control::real_repo(repo);
         }
+        let here = working_directory()?;
+        if let Some(view) = control::view_around(&here) {
+            return Ok(view.repo);
+        }
+        let records = Registry::records();
         let mounted = |dir: &Path| records.iter().any(|record| record.repo == dir);
-        Ok(root_above(&start, mounted).to_owned())
+        Ok(root_above(&here, mounted).to_owned())
     }
 
-    /// The running mounts that are meant: the one named, the one around the working directory,
-    /// or else all those of the repository.
+    /// The mounts that are meant: the one named, the one around the working directory, or else all
+    /// those of the repository. Some may have died.
     pub(super) fn mounts(&self) -> Result<Vec<Record>> {
         if let Some(point) = &self.mount {
             return Ok(vec![mount_at(point)?]);
         }
-        let mut records = control::records()?;
-        let start = control::resolve(self.repo.as_deref().unwrap_or(Path::new(".")))?;
-        if let Some(record) = viewing(&records, &start) {
-            return Ok(vec![record.clone()]);
+        let start = self
+            .repo
+            .as_deref()
+            .map_or_else(working_directory, control::resolve)?;
+        if let Some(view) = control::view_around(&start) {
+            return Ok(vec![view]);
         }
         let repo = self.own_repo()?;
+        let mut records = Registry::records();
         records.retain(|record| record.repo == repo);
         Ok(records)
     }
+
+    /// The one mount that is meant, if there is any.
+    pub(super) fn find_mount(&self) -> Result<Option<Record>> {
+        let mut records = self.mounts()?;
+        let own = std::env::var_os(VIEW_VARIABLE).map(PathBuf::from);
+        let rank = |r: &Record| (r.alive, own.as_ref() == Some(&r.point), !r.transient);
+        let best = records.iter().map(rank).max();
+        records.retain(|record| Some(rank(record)) == best);
+        if records.len() > 1 {
+            let message = format!("the repository has several mounts: {}", points(&records));
+            return Err(Error::usage(message).hint("choose one with --mount"));
+        }
+        Ok(records.pop())
+    }
+
+    /// The one mount that is meant.
+    pub(super) fn the_mount(&self) -> Result<Record> {
+        match self.find_mount()? {
+            Some(record) => Ok(record),
+            None => Err(unmounted(format!(
+                "{} is not mounted",
+                self.own_repo()?.display()
+            ))),
+        }
+    }
+
+    pub(super) fn connect(&self) -> Result<Client> {
+        Client::connect(&self.the_mount()?)
+    }
 }
 
-/// The mount whose view holds `path`.
-fn viewing<'a>(records: &'a [Record], path: &Path) -> Option<&'a Record> {
-    let around = records.iter().filter(|r| path.starts_with(&r.point));
-    around.max_by_key(|record| record.point.as_os_str().len())
+/// Where the user is. In a view made of links only the shell knows, and says so in `PWD`.
+pub(super) fn working_directory() -> Result<PathBuf> {
+    let real = control::resolve(Path::new("."))?;
+    let in_links = |path: &PathBuf| {
+        control::view_around(path).is_some_and(|view| view.backend == BackendKind::Links)
+            && path.canonicalize().is_ok_and(|path| path == real)
+    };
+    let logical = std::env::var_os("PWD").map(PathBuf::from).filter(in_links);
+    Ok(logical.unwrap_or(real))
 }
 
-fn mount_at(point: &Path) -> Result<Record> {
+pub(super) fn mount_at(point: &Path) -> Result<Record> {
     let point = control::resolve(point)?;
-    let found = viewing(&control::records()?, &point).cloned();
-    found.ok_or_else(|| {
-        Error::failure(format!("you have no turnkey mount at {}", point.display()))
-            .hint("start one with `turnkey mount MOUNTPOINT`")
-    })
+    let message = || format!("you have no turnkey mount at {}", point.display());
+    control::view_around(&point).ok_or_else(|| unmounted(message()))
+}
+
+fn unmounted(message: String) -> Error {
+    let mut hint = "start a mount with `turnkey mount MOUNTPOINT`".to_owned();
+    let others = Registry::records();
+    if !others.is_empty() {
+        hint += &format!(", or give --mount one of {}", points(&others));
+    }
+    Error::failure(message).hint(hint)
+}
+
+fn points(records: &[Record]) -> String {
+    let points: Vec<_> = records.iter().map(|r| r.point.to_string_lossy()).collect();
+    points.join(", ")
 }
 
 /// The repository around `start`. A `turnkey.toml` or a mount marks it more surely than a flake,

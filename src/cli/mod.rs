@@ -4,10 +4,17 @@
 //! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`.
 
 mod completions;
+mod detach;
+mod doctor;
+mod exec;
 mod fileset;
 mod global;
+mod mount;
 mod output;
 mod progress;
+mod status;
+mod supervise;
+mod wait;
 
 use std::process::{ExitCode, Termination};
 
@@ -35,7 +42,15 @@ macro_rules! commands {
 
 // In the order of `--help`.
 commands! {
+    Mount(mount::Mount),
+    Unmount(mount::Unmount),
+    Status(status::Status),
+    Wait(wait::Wait),
+    Refresh(wait::Refresh),
+    Events(wait::Events),
+    Exec(exec::Exec),
     Fileset(fileset::Fileset),
+    Doctor(doctor::Doctor),
     Completions(completions::Completions),
     Man(completions::Man),
 }

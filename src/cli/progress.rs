@@ -8,6 +8,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use tracing_subscriber::EnvFilter;
 
+use crate::policy::SystemState;
+use crate::update::Event;
+
 /// The live line. It exists only while there is work, so an idle process has no timer.
 static LIVE: Mutex<Option<ProgressBar>> = Mutex::new(None);
 
@@ -40,6 +43,32 @@ impl Progress {
             note(&activity);
         }
         *last = activity;
+    }
+
+    /// Shows an event of an update. The cause of an Error is left for the caller to report.
+    pub(super) fn show(&self, event: &Event) {
+        match event {
+            Event::State {
+                cell: None,
+                state: SystemState::Settled,
+                ..
+            } => {}
+            Event::State {
+                cell,
+                state: SystemState::Error,
+                ..
+            } => {
+                self.set(Event::State {
+                    cell: cell.clone(),
+                    state: SystemState::Error,
+                    reason: None,
+                    error: None,
+                });
+            }
+            Event::Progress { done, total, .. } if !self.live && done != total => {}
+            Event::Switch { .. } => note(event),
+            _ => self.set(event),
+        }
     }
 
     /// Takes the live line away until the next [`set`](Self::set).

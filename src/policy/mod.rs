@@ -36,7 +36,7 @@ use serde::{Deserialize, Serialize};
 
 pub use builtin::{CIPolicy, DevelopmentPolicy, LenientPolicy, StrictPolicy};
 pub(crate) use choice::{
-    Access, MountPolicy, POLICY_VARIABLE, PolicyName, TIMEOUT_VARIABLE, parse_timeout,
+    Access, MountPolicy, Override, POLICY_VARIABLE, PolicyName, TIMEOUT_VARIABLE, parse_timeout,
 };
 
 /// Resource temporarily unavailable.

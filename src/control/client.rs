@@ -1,0 +1,152 @@
+//! A command's end of the control socket.
+
+use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use super::{Record, Registry, Reply, Report, Request, process, socket, wire};
+use crate::error::{Context, Error, Result};
+use crate::update::Event;
+
+/// How long a mount may take over a request that waits for no update.
+const PROMPTLY: Duration = Duration::from_secs(30);
+
+/// A connection to a running mount.
+pub(crate) struct Client {
+    stream: BufReader<UnixStream>,
+    record: Record,
+    pid: u32,
+    deadline: Option<Instant>,
+    stopped: bool,
+}
+
+impl Client {
+    pub(crate) fn connect(record: &Record) -> Result<Self> {
+        let point = record.point.display();
+        if !record.alive {
+            return Err(Error::failure(format!(
+                "the daemon of {point} (pid {}) has died",
+                record.pid
+            ))
+            .hint("`turnkey mount` there brings it back, and `turnkey unmount` clears it away"));
+        }
+        let stream = Registry::open()?.connect(&record.point);
+        let stream = stream.context(|| format!("cannot reach the mount at {point}"));
+        let stream = stream.map_err(|error| {
+            error.hint(format!(
+                "if it is not just stopping, end pid {} and mount again",
+                record.pid
+            ))
+        })?;
+        let pid = socket::own_peer(&stream)?;
+        let (stream, record) = (BufReader::new(stream), record.clone());
+        Ok(Self {
+            stream,
+            record,
+            pid,
+            deadline: None,
+            stopped: false,
+        })
+    }
+
+    pub(crate) fn status(&mut self) -> Result<Report> {
+        self.send(&Request::Status, Some(PROMPTLY))?;
+        self.report(|_| {})
+    }
+
+    /// Sends a `Wait` or a `Begin`, and passes on the events until it is answered.
+    pub(crate) fn wait(
+        &mut self,
+        request: &Request,
+        limit: Option<Duration>,
+        show: impl FnMut(&Event),
+    ) -> Result<Report> {
+        self.send(request, limit)?;
+        self.report(show)
+    }
+
+    /// Switches to a kept generation, by default the previous one, and gives its number.
+    pub(crate) fn rollback(&mut self, generation: Option<u64>) -> Result<u64> {
+        self.send(&Request::Rollback { generation }, None)?;
+        match self.reply()? {
+            Reply::Generation(generation) => Ok(generation),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    /// Sends a request whose reply says nothing. If it ends the mount, this waits for the end.
+    pub(crate) fn order(&mut self, request: &Request) -> Result<()> {
+        self.send(request, Some(PROMPTLY))?;
+        match self.reply()? {
+            Reply::Done | Reply::Gone { exits: false } => {}
+            Reply::Gone { exits: true } => process::wait_for_exit(self.pid),
+            other => return Err(unexpected(&other)),
+        }
+        Ok(())
+    }
+
+    /// After [`Request::Events`]: the next one, or `None` when the mount has stopped.
+    pub(crate) fn next_event(&mut self) -> Result<Option<Event>> {
+        self.deadline = None;
+        match self.reply() {
+            Ok(Reply::Event(event)) => Ok(Some(event)),
+            Ok(other) => Err(unexpected(&other)),
+            Err(_) if self.stopped => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn report(&mut self, mut show: impl FnMut(&Event)) -> Result<Report> {
+        loop {
+            match self.reply()? {
+                Reply::Event(event) => show(&event),
+                Reply::Status(report) => return Ok(*report),
+                other => return Err(unexpected(&other)),
+            }
+        }
+    }
+
+    fn send(&mut self, request: &Request, limit: Option<Duration>) -> Result<()> {
+        self.deadline = limit.and_then(|limit| Instant::now().checked_add(limit));
+        // If this fails, the reply or its absence says why.
+        let _ = self.stream.get_ref().write_all(&wire::encode(request)?);
+        Ok(())
+    }
+
+    fn reply(&mut self) -> Result<Reply> {
+        let Record { point, pid, .. } = &self.record;
+        let late = || {
+            Error::timeout(format!("the mount at {} does not answer", point.display()))
+                .hint(format!("see whether pid {pid} is stopped or stuck"))
+        };
+        let left = self
+            .deadline
+            .map(|at| at.saturating_duration_since(Instant::now()));
+        // A time of zero is refused, which here means that the deadline has passed.
+        self.stream
+            .get_ref()
+            .set_read_timeout(left)
+            .map_err(|_| late())?;
+        let mut line = Vec::new();
+        let read = (&mut self.stream)
+            .take(wire::MAX_REPLY)
+            .read_until(b'\n', &mut line);
+        if read.is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            return Err(late());
+        }
+        match wire::decode(&line, wire::MAX_REPLY)? {
+            Some(Reply::Failed { status: 2, message }) => Err(Error::usage(message)),
+            Some(Reply::Failed { message, .. }) => Err(Error::failure(message)),
+            Some(reply) => Ok(reply),
+            None => {
+                self.stopped = true;
+                let message = format!("the mount at {} has stopped", point.display());
+                Err(Error::failure(message).hint("mount it again"))
+            }
+        }
+    }
+}
+
+fn unexpected(reply: &Reply) -> Error {
+    Error::failure(format!("the mount gave an unexpected reply: {reply:?}"))
+}

@@ -1,0 +1,129 @@
+//! Getting a mount point ready, or refusing it.
+
+use std::fs;
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::sync::mpsc;
+use std::time::Duration;
+
+use rustix::io::Errno;
+
+use crate::control::{BackendKind, Claim, Listener, Record, Registry};
+use crate::error::{Context, Error, Result};
+use crate::fuse::table;
+use crate::{dirs, links};
+
+const ELSEWHERE: &str = "choose an empty directory, or one that does not exist yet";
+
+/// An empty directory that no other mount has.
+pub(super) struct MountPoint {
+    /// The directories that were made for it, deepest first. They go again if the mount fails.
+    made: Vec<PathBuf>,
+    _claim: Claim,
+}
+
+impl MountPoint {
+    /// Needs a runtime. Commands that connect from now on wait until the mount serves them.
+    pub(super) fn claim(record: &Record) -> Result<(Self, Listener)> {
+        let point = &record.point;
+        check_place(point)?;
+        let (claim, listener, previous) = Registry::open()?.claim(record)?;
+        clear_dead(point, previous.as_ref())?;
+        // Links may go into a volume, but a mount would hide whatever is mounted there.
+        if record.backend == BackendKind::Fuse && table::mounted_at(point).is_some() {
+            let message = format!("{} is busy: something is mounted there", point.display());
+            return Err(Error::failure(message).hint(ELSEWHERE));
+        }
+        let is_missing = |dir: &&Path| dir.try_exists().is_ok_and(|exists| !exists);
+        let made = point
+            .ancestors()
+            .take_while(is_missing)
+            .map(Path::to_owned)
+            .collect();
+        let claimed = Self {
+            made,
+            _claim: claim,
+        };
+        prepare(point).map_err(|error| error.hint(ELSEWHERE))?;
+        Ok((claimed, listener))
+    }
+
+    /// The mount is up, so the directory stays.
+    pub(super) fn keep(&mut self) {
+        self.made.clear();
+    }
+}
+
+impl Drop for MountPoint {
+    fn drop(&mut self) {
+        for directory in &self.made {
+            let _ = fs::remove_dir(directory);
+        }
+    }
+}
+
+fn prepare(point: &Path) -> Result<()> {
+    let shown = point.display();
+    match fs::read_dir(point) {
+        Err(error) if error.kind() == ErrorKind::NotFound => {
+            fs::create_dir_all(point).context(|| format!("cannot create {shown}"))
+        }
+        entries => match entries
+            .context(|| format!("cannot mount on {shown}"))?
+            .flatten()
+            .next()
+        {
+            Some(entry) => {
+                let name = entry.file_name();
+                Err(Error::failure(format!(
+                    "{shown} is not empty: it holds {name:?}"
+                )))
+            }
+            None => Ok(()),
+        },
+    }
+}
+
+/// Refuses a place where the daemon would have to go through a view, and so might wait on itself.
+fn check_place(point: &Path) -> Result<()> {
+    let refuse = |why: String| {
+        let message = format!("cannot mount on {}: {why}", point.display());
+        Err(Error::usage(message).hint("choose another mount point"))
+    };
+    let mut views = table::turnkey_mounts().into_iter().map(|mount| mount.point);
+    if let Some(view) = views.find(|view| point != view && point.starts_with(view)) {
+        return refuse(format!("it is inside the view at {}", view.display()));
+    }
+    for own in [dirs::data()?, dirs::cache()?, dirs::config()?] {
+        if own.starts_with(point) && !own.exists() {
+            return refuse(format!("it would hide {}", own.display()));
+        }
+    }
+    Ok(())
+}
+
+/// Takes away what a dead daemon left at `point`. `dead` is its record, if that has survived.
+pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
+    if table::mounted_at(point).is_some_and(|mounted| mounted.is_turnkey) {
+        if dead.is_none() && !is_disconnected(point) {
+            let message = format!("{} is busy: another user's turnkey has it", point.display());
+            return Err(
+                Error::failure(message).hint("only the user who made a mount can control it")
+            );
+        }
+        table::clear(point)?;
+    }
+    if let Some(dead) = dead {
+        dead.wait_until_gone();
+    }
+    links::clear_dead(point)
+}
+
+/// Asks on another thread, since a mount whose daemon is stopped never answers.
+fn is_disconnected(point: &Path) -> bool {
+    let (answer, answered) = mpsc::channel();
+    let point = point.to_owned();
+    std::thread::spawn(move || answer.send(rustix::fs::statfs(point).err()));
+    let error = answered.recv_timeout(Duration::from_secs(2));
+    matches!(error, Ok(Some(Errno::NOTCONN | Errno::CONNABORTED)))
+}

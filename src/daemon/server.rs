@@ -1,0 +1,223 @@
+//! Answers the commands that connect to a mount.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::broadcast::{self, error::RecvError};
+use tokio::sync::mpsc;
+
+use crate::backend::Backend;
+use crate::control::{self, Connection, Listener, Record, Reply, Report, Request};
+use crate::error::{Error, Result};
+use crate::policy::{Access, MountPolicy, Override};
+use crate::state::{StateMachine, States};
+use crate::update::{Event, Handle, Hold};
+
+/// Ends the mount. It carries the connection of whoever waits to hear the outcome.
+pub(super) type Stop = Option<Connection>;
+
+/// A running mount, as its users see it.
+pub(crate) struct Server {
+    pub(crate) record: Record,
+    pub(crate) states: StateMachine,
+    pub(crate) updates: Handle,
+    pub(super) backend: Arc<dyn Backend>,
+    policy: Arc<MountPolicy>,
+    stop: mpsc::UnboundedSender<Stop>,
+    /// The process ids of the `exec`s that are attached, and of those that have a hold.
+    attached: Mutex<Vec<u32>>,
+    holders: Mutex<Vec<u32>>,
+}
+
+/// What one `exec` has asked for. It is all undone when its connection ends, in whatever way.
+#[derive(Default)]
+struct Session<'a> {
+    attached: Option<Listed<'a>>,
+    hold: Option<(Hold, Listed<'a>)>,
+    access: Option<Override>,
+}
+
+/// Keeps a process id in a list.
+struct Listed<'a>(&'a Mutex<Vec<u32>>, u32);
+
+impl<'a> Listed<'a> {
+    fn new(list: &'a Mutex<Vec<u32>>, pid: u32) -> Self {
+        list.lock().push(pid);
+        Self(list, pid)
+    }
+}
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        let mut list = self.0.lock();
+        if let Some(index) = list.iter().position(|&pid| pid == self.1) {
+            list.swap_remove(index);
+        }
+    }
+}
+
+impl Server {
+    pub(super) fn new(
+        record: Record,
+        states: StateMachine,
+        policy: Arc<MountPolicy>,
+        updates: Handle,
+        backend: Arc<dyn Backend>,
+        stop: mpsc::UnboundedSender<Stop>,
+    ) -> Arc<Self> {
+        let (attached, holders) = Default::default();
+        Arc::new(Self {
+            record,
+            states,
+            updates,
+            backend,
+            policy,
+            stop,
+            attached,
+            holders,
+        })
+    }
+
+    pub(crate) fn stop(&self) {
+        let _ = self.stop.send(None);
+    }
+
+    /// Whether this is a transient mount that no `exec` uses.
+    pub(crate) fn is_unused(&self) -> bool {
+        self.record.transient && self.attached.lock().is_empty()
+    }
+
+    /// Never returns.
+    pub(super) async fn serve(self: &Arc<Self>, listener: &Listener) {
+        loop {
+            tokio::spawn(Arc::clone(self).converse(listener.accept().await));
+        }
+    }
+
+    async fn converse(self: Arc<Self>, mut connection: Connection) {
+        let mut session = Session::default();
+        let last = loop {
+            let reply = match connection.receive().await {
+                Ok(last @ (None | Some(Request::Detach | Request::Unmount))) => break last,
+                Ok(Some(request)) => self.answer(request, &mut connection, &mut session).await,
+                Err(error) => {
+                    // There is no telling where the next message would start.
+                    let _ = connection.send(&error.into()).await;
+                    break None;
+                }
+            };
+            if connection
+                .send(&reply.unwrap_or_else(Reply::from))
+                .await
+                .is_err()
+            {
+                break None;
+            }
+        };
+        let was_attached = session.attached.is_some();
+        drop(session);
+        if last == Some(Request::Unmount) || was_attached && self.is_unused() {
+            let _ = self.stop.send(Some(connection));
+        } else if last.is_some() {
+            let _ = connection.send(&Reply::Done).await;
+        }
+    }
+
+    async fn answer<'a>(
+        &'a self,
+        request: Request,
+        connection: &mut Connection,
+        session: &mut Session<'a>,
+    ) -> Result<Reply> {
+        let (pid, updates) = (connection.pid, &self.updates);
+        let mut events = updates.subscribe();
+        let states = match request {
+            Request::Status => self.states.read(States::clone),
+            Request::Wait { inside } if self.is_inside_hold(pid, inside) => {
+                let message = "cannot wait inside `exec --hold`: no update starts until it ends";
+                return Err(Error::failure(message).hint("wait after it, or leave out --hold"));
+            }
+            Request::Wait { .. } => relay(&mut events, connection, updates.wait()).await??,
+            Request::Begin {
+                access,
+                hold,
+                inside,
+            } => {
+                let states = if hold || self.is_inside_hold(pid, inside) {
+                    let held = relay(&mut events, connection, updates.hold()).await??;
+                    session.hold = Some((held, Listed::new(&self.holders, pid)));
+                    self.states.read(States::clone)
+                } else {
+                    relay(&mut events, connection, updates.wait()).await??
+                };
+                session.access = Some(self.policy.override_with(access));
+                states
+            }
+            Request::Events => {
+                connection.send(&Reply::Done).await?;
+                relay(&mut events, connection, std::future::pending()).await?
+            }
+            Request::Rollback { generation } => {
+                return updates.rollback(generation).await.map(Reply::Generation);
+            }
+            Request::Refresh { cells } => return updates.refresh(&cells).map(|()| Reply::Done),
+            Request::Attach => {
+                session.attached = Some(Listed::new(&self.attached, pid));
+                return Ok(Reply::Done);
+            }
+            Request::Detach | Request::Unmount => unreachable!("these end the conversation"),
+        };
+        Ok(Reply::Status(Box::new(self.report(states))))
+    }
+
+    /// Descent misses a child that has made itself a daemon, and the variable behind `inside`
+    /// misses one whose environment was cleared.
+    fn is_inside_hold(&self, pid: u32, inside: Option<u32>) -> bool {
+        let is_around =
+            |&holder: &u32| inside == Some(holder) || control::descends_from(pid, holder);
+        self.holders.lock().iter().any(is_around)
+    }
+
+    fn report(&self, states: States) -> Report {
+        Report {
+            state: states.state(),
+            generation: states.generation,
+            policy: self.policy.name(Access::default()).to_owned(),
+            block_timeout: self.policy.timeout(Access::default()).as_secs_f64(),
+            mount_point: self.record.point.to_string_lossy().into_owned(),
+            repo: self.record.repo.to_string_lossy().into_owned(),
+            pid: self.record.pid,
+            backend: self.record.backend,
+            cells: states.cells,
+            config: states.config,
+            blocked: self.backend.blocked(),
+            held: self.updates.is_held(),
+            pending: self.updates.pending(),
+            steps_off: self.updates.steps_off(),
+        }
+    }
+}
+
+/// Sends events to the command until `work` is done.
+async fn relay<T>(
+    events: &mut broadcast::Receiver<Event>,
+    connection: &mut Connection,
+    work: impl Future<Output = T>,
+) -> Result<T> {
+    let mut work = std::pin::pin!(work);
+    loop {
+        let event = tokio::select! {
+            biased;
+            event = events.recv() => match event {
+                Ok(event) => event,
+                Err(RecvError::Lagged(count)) => {
+                    Event::Log { cell: None, line: format!("{count} events were skipped") }
+                }
+                Err(RecvError::Closed) => return Ok(work.await),
+            },
+            result = &mut work => return Ok(result),
+            () = connection.abandoned() => return Err(Error::failure("the request was abandoned")),
+        };
+        connection.send(&Reply::Event(event)).await?;
+    }
+}
