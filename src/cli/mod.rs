@@ -13,6 +13,7 @@ mod mount;
 mod output;
 mod progress;
 mod status;
+mod step;
 mod supervise;
 mod wait;
 
@@ -50,6 +51,8 @@ commands! {
     Events(wait::Events),
     Exec(exec::Exec),
     Fileset(fileset::Fileset),
+    Run(step::Run),
+    Why(step::Why),
     Doctor(doctor::Doctor),
     Completions(completions::Completions),
     Man(completions::Man),

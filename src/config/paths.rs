@@ -75,6 +75,16 @@ impl Patterns {
         self.0.is_empty()
     }
 
+    /// Whether all that lies below a path that is contained is contained too.
+    pub(crate) fn only_adds(&self) -> bool {
+        self.0.iter().all(|pattern| pattern.include)
+    }
+
+    /// Whether something below a path that is taken away may yet be contained.
+    pub(crate) fn adds_back(&self) -> bool {
+        !self.0.is_sorted_by_key(|pattern| !pattern.include)
+    }
+
     /// For each pattern that adds: the path before its first wildcard, and how many levels below
     /// that its matches lie (`None` after `**`). What lies under a match is covered too.
     pub(crate) fn bases(&self) -> impl Iterator<Item = (PathBuf, Option<usize>)> {

@@ -104,7 +104,7 @@ impl Stat {
         (self.0.stx_dev_major, self.0.stx_dev_minor)
     }
 
-    pub(super) fn inode(&self) -> u64 {
+    pub(crate) fn inode(&self) -> u64 {
         self.0.stx_ino
     }
 

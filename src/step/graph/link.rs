@@ -70,26 +70,12 @@ fn edges(graph: &Graph) -> (Vec<Edge>, Vec<Edge>) {
             let readers = graph.readers(path).filter(|&user| user != producer);
             certain.extend(readers.map(|user| edge(user, path, producer)));
             if output.is_directory {
-                let reaching = reaching_into(graph, path).filter(|&user| user != producer);
+                let reaching = graph.reaching_into(path).filter(|&user| user != producer);
                 possible.extend(reaching.map(|user| edge(user, path, producer)));
             }
         }
     }
     (certain, possible)
-}
-
-/// The steps with a glob that starts above `directory` and matches deeper than it.
-fn reaching_into(graph: &Graph, directory: &Path) -> impl Iterator<Item = Id> {
-    let above = directory.ancestors().skip(1);
-    let candidates = above.filter_map(|base| graph.bases.get(base.as_os_str()));
-    candidates.flatten().copied().filter(move |&id| {
-        let inputs = &graph.nodes[id].step.inputs;
-        let reaches = |(base, depth): (PathBuf, Option<usize>)| {
-            let below = directory.strip_prefix(base);
-            below.is_ok_and(|below| depth.is_none_or(|depth| depth > below.iter().count()))
-        };
-        inputs.verdict(directory).is_none() && inputs.bases().any(reaches)
-    })
 }
 
 /// Steps of which each needs the next, and the last the first.

@@ -8,6 +8,7 @@ mod tests;
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
@@ -31,6 +32,8 @@ pub(crate) struct Graph {
     writable: FxHashMap<OsString, BTreeMap<OsString, Vec<Id>>>,
     /// The steps that have an input pattern starting at each path.
     bases: FxHashMap<OsString, Vec<Id>>,
+    /// The steps that have one starting below each directory. Most runs never ask.
+    above_bases: OnceLock<FxHashMap<OsString, BTreeSet<Id>>>,
 }
 
 pub(super) struct Node {
@@ -56,6 +59,7 @@ impl Graph {
             producers: FxHashMap::default(),
             writable: FxHashMap::default(),
             bases: FxHashMap::default(),
+            above_bases: OnceLock::new(),
         };
         for (name, step) in &config.steps {
             check::definition(name, step).map_err(|e| e.about(format_args!("step `{name}`")))?;
@@ -164,6 +168,38 @@ impl Graph {
             .filter_map(|p| self.bases.get(p.as_os_str()));
         let candidates = based.flatten().copied();
         candidates.filter(move |&id| self.nodes[id].step.inputs.contains(path))
+    }
+
+    /// The steps with a glob that starts above `directory` and matches deeper than it.
+    pub(super) fn reaching_into(&self, directory: &Path) -> impl Iterator<Item = Id> {
+        let above = directory.ancestors().skip(1);
+        let candidates = above.filter_map(|base| self.bases.get(base.as_os_str()));
+        candidates.flatten().copied().filter(move |&id| {
+            let inputs = &self.nodes[id].step.inputs;
+            let reaches = |(base, depth): (PathBuf, Option<usize>)| {
+                let below = directory.strip_prefix(base);
+                below.is_ok_and(|below| depth.is_none_or(|depth| depth > below.iter().count()))
+            };
+            inputs.verdict(directory).is_none() && inputs.bases().any(reaches)
+        })
+    }
+
+    /// The steps that name an input somewhere below `directory`.
+    pub(super) fn readers_below(&self, directory: &Path) -> impl Iterator<Item = Id> {
+        let index = self.above_bases.get_or_init(|| {
+            let mut index = FxHashMap::<OsString, BTreeSet<Id>>::default();
+            for (base, ids) in &self.bases {
+                for above in Path::new(base).ancestors().skip(1) {
+                    index.entry(above.into()).or_default().extend(ids);
+                }
+            }
+            index
+        });
+        index
+            .get(directory.as_os_str())
+            .into_iter()
+            .flatten()
+            .copied()
     }
 }
 

@@ -1,0 +1,152 @@
+//! `turnkey run` and `turnkey why`.
+
+use std::collections::BTreeMap;
+use std::process::ExitCode;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use serde_json::{Value, json};
+
+use super::{Global, output, progress};
+use crate::backend::Composition;
+use crate::config::{Config, FilesystemMode};
+use crate::error::{Error, Result};
+use crate::step::{Names, Outcome, Request, Standing, Steps};
+
+/// Run the steps whose inputs have changed
+#[derive(clap::Args)]
+pub(super) struct Run {
+    /// Only these steps, and those that they need [default: all]
+    #[arg(value_name = "STEP")]
+    steps: Vec<String>,
+    #[command(flatten)]
+    mode: ModeOption,
+}
+
+/// Say what would make a step run, or what made it run
+#[derive(clap::Args)]
+pub(super) struct Why {
+    /// The name of a [steps.NAME] table
+    step: String,
+    #[command(flatten)]
+    mode: ModeOption,
+}
+
+#[derive(clap::Args)]
+struct ModeOption {
+    /// Which directory listings count: RealAndPipGraph, RealAndMinimalPipGraph or
+    /// AlwaysMinimalGraph [default: the first for all steps, the second for named ones]
+    #[arg(long, value_name = "MODE")]
+    filesystem_mode: Option<FilesystemMode>,
+}
+
+impl Run {
+    pub(super) fn run(self, global: &Global) -> Result<ExitCode> {
+        let repo = global.repo()?;
+        let config = Config::load(&repo)?;
+        let mut steps = Steps::open(&repo, &config)?;
+        let (names, default) = match Names::from_iter(self.steps) {
+            none if none.is_empty() => (steps.graph().names(), FilesystemMode::RealAndPipGraph),
+            some => (
+                steps.graph().upstream(&some)?,
+                FilesystemMode::RealAndMinimalPipGraph,
+            ),
+        };
+        let mode = self.mode.filesystem_mode.or(config.filesystem_mode);
+        steps.set_mode(mode.unwrap_or(default), &names);
+        let outcomes = steps
+            .run(Request {
+                steps: &names,
+                composition: &Composition::default(),
+                cancel: cancel_on_signal(),
+                log: &|step, line| progress::note(format_args!("[{step}] {line}")),
+            })?
+            .steps;
+        report(global, &outcomes)
+    }
+}
+
+fn report(global: &Global, outcomes: &BTreeMap<String, Outcome>) -> Result<ExitCode> {
+    let mut status = ExitCode::SUCCESS;
+    for error in outcomes
+        .values()
+        .filter_map(|outcome| outcome.error.as_ref())
+    {
+        progress::note(format_args!("error: {error}"));
+        status = ExitCode::FAILURE;
+    }
+    let entry = |(name, outcome): (&String, &Outcome)| {
+        let error = outcome.error.as_ref().map(Error::to_string);
+        (
+            name.clone(),
+            json!({ "ran": outcome.ran, "reason": outcome.reason, "error": error }),
+        )
+    };
+    let row = |(name, outcome): (&String, &Outcome)| {
+        let (word, reason) = match (&outcome.error, outcome.ran) {
+            (None, false) => ("up to date", ""),
+            (None, true) => ("ran", &*outcome.reason),
+            (Some(_), true) => ("failed", ""),
+            (Some(_), false) => ("not run", ""),
+        };
+        [name.clone(), word.to_owned(), reason.to_owned()]
+    };
+    let steps = Value::Object(outcomes.iter().map(entry).collect());
+    global.report(&json!({ "steps": steps }), || match outcomes.len() {
+        0 => "there are no steps in turnkey.toml".to_owned(),
+        _ => output::table(outcomes.iter().map(row)),
+    })?;
+    Ok(status)
+}
+
+impl Why {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let repo = global.repo()?;
+        let config = Config::load(&repo)?;
+        let mut steps = Steps::open(&repo, &config)?;
+        let name = self.step;
+        let mut before = steps.graph().upstream(&[name.clone()].into())?;
+        if let Some(mode) = self.mode.filesystem_mode {
+            steps.set_mode(mode, &steps.graph().names());
+        }
+        let composition = &Composition::default();
+        let (would_run, mut reason) = match steps.standing(&name, composition)? {
+            Standing::Stale(reason) => (true, format!("it would run, because {reason}")),
+            Standing::Fresh(reason) => (
+                false,
+                format!("it is up to date; it last ran because {reason}"),
+            ),
+        };
+        before.remove(&name);
+        for earlier in &before {
+            if let Standing::Stale(cause) = steps.standing(earlier, composition)? {
+                reason +=
+                    &format!("\nit needs step `{earlier}`, which would run first, because {cause}");
+            }
+        }
+        let entry = json!({ "ran": !would_run, "would_run": would_run, "reason": reason });
+        global.report(&json!({ "steps": { &name: entry } }), || {
+            format!("{name}: {reason}")
+        })
+    }
+}
+
+/// A flag that the first INT, TERM or HUP sets. The second ends the process.
+fn cancel_on_signal() -> &'static AtomicBool {
+    static CANCEL: AtomicBool = AtomicBool::new(false);
+    extern "C" fn cancel(_: libc::c_int) {
+        CANCEL.store(true, Ordering::Relaxed);
+    }
+    for signal in [libc::SIGINT, libc::SIGTERM, libc::SIGHUP] {
+        // SAFETY: all zeros is a valid `sigaction`, and the handler only stores to an atomic.
+        unsafe {
+            let mut action: libc::sigaction = std::mem::zeroed();
+            libc::sigaction(signal, std::ptr::null(), &mut action);
+            if signal != libc::SIGHUP || action.sa_sigaction != libc::SIG_IGN {
+                action.sa_sigaction = cancel as extern "C" fn(libc::c_int) as libc::sighandler_t;
+                action.sa_flags = libc::SA_RESTART | libc::SA_RESETHAND;
+                libc::sigaction(signal, &action, std::ptr::null_mut());
+            }
+        }
+    }
+    &CANCEL
+}

@@ -1,0 +1,36 @@
+//! A step's environment variables.
+
+use std::collections::BTreeMap;
+use std::ffi::OsString;
+use std::path::Path;
+
+use crate::config::Step;
+use crate::name::CellName;
+
+const INHERITED: [&str; 4] = ["PATH", "HOME", "USER", "LANG"];
+
+pub(super) type Variables = BTreeMap<String, OsString>;
+
+/// The variables that go into the fingerprint.
+pub(super) fn of(step: &Step) -> Variables {
+    let inherit = |name: &&str| Some((name.to_string(), std::env::var_os(name)?));
+    let own = step
+        .env
+        .iter()
+        .map(|(name, value)| (name.clone(), value.into()));
+    INHERITED.iter().filter_map(inherit).chain(own).collect()
+}
+
+/// Those, and the places that are the same each time that this step runs.
+pub(super) fn complete(step: &Step, view: &Path, temporary: &Path) -> Variables {
+    let mut variables = of(step);
+    variables.entry("TMPDIR".into()).or_insert(temporary.into());
+    if step.cells.iter().any(CellName::is_toolchain) {
+        let mut path = view.join("bin").into_os_string();
+        if let Some(rest) = variables.get("PATH").filter(|rest| !rest.is_empty()) {
+            path.extend([":".as_ref(), rest.as_os_str()]);
+        }
+        variables.insert("PATH".into(), path);
+    }
+    variables
+}

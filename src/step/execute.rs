@@ -1,0 +1,142 @@
+//! One run of one step: mount its view, run its command, and turn the trace into observations.
+
+use std::collections::VecDeque;
+use std::process::ExitStatus;
+use std::sync::Arc;
+
+use super::content::{Content, Files, Key, Seen};
+use super::disk::{Cost, Disk};
+use super::mode::Mode;
+use super::record::{Observed, Record};
+use super::sight::Sight;
+use super::view::{Adapter, Cells, Trace, View};
+use super::workspace::Scratch;
+use super::{Request, environment, process, verify};
+use crate::error::{Error, Result};
+use crate::fuse::session::Session;
+
+/// How much of a failed command's output goes into the error.
+const KEPT_LINES: usize = 10;
+const SHOWN_VIOLATIONS: usize = 10;
+const COMMAND_NOT_FOUND: i32 = 127;
+
+/// A command that has ended.
+pub(super) struct Execution {
+    pub(super) stage: Arc<Disk>,
+    trace: Trace,
+    /// `None` if it was cancelled.
+    status: Option<ExitStatus>,
+    last_lines: VecDeque<String>,
+}
+
+impl Execution {
+    pub(super) fn run(
+        sight: &Sight,
+        cells: Cells,
+        scratch: &Scratch,
+        request: Request<'_>,
+    ) -> Result<Self> {
+        let (step, point) = (sight.step(), scratch.view());
+        let stage = Arc::new(Disk::new(&scratch.stage())?);
+        let adapter = Adapter::new(View::new(sight.clone(), cells, stage.clone())?);
+        let _session = {
+            let _descriptors = process::DESCRIPTORS.lock();
+            Session::start(adapter.clone(), &point, false, Box::new(|| ()))?
+        };
+        let mut last_lines = VecDeque::new();
+        let mut log = |line: &str| {
+            (request.log)(&sight.node().name, line);
+            last_lines.push_back(line.to_owned());
+            last_lines.drain(..last_lines.len().saturating_sub(KEPT_LINES));
+        };
+        let variables = environment::complete(step, &point, &scratch.temporary());
+        let status = process::run(
+            &step.run.0,
+            &point.join("root"),
+            &variables,
+            request.cancel,
+            &mut log,
+        )?;
+        let mut trace = adapter.close();
+        trace.violations.extend(verify::strays(sight, &stage));
+        Ok(Self {
+            stage,
+            trace,
+            status,
+            last_lines,
+        })
+    }
+
+    /// Puts what the step observed into `record`, whose inputs are from before the run.
+    pub(super) fn observe(&self, sight: &Sight, mode: &Mode, record: &mut Record) {
+        let (mut observed, cost) = (Observed::default(), Cost::default());
+        for (path, &signature) in &self.trace.reads {
+            let is_declared = sight.step().inputs.contains(path.path());
+            let (known, before) = match record.inputs.get(path) {
+                Some(before) => (&record.inputs, Some(&before.content)),
+                None => (&record.observed.reads, None),
+            };
+            // The content that is recorded must be the one that the step read.
+            let now = sight.repo.disk.look(path.path(), known, &cost);
+            let seen = now
+                .filter(|now| now.signature == signature)
+                .filter(|now| !is_declared || Some(&now.content) == before)
+                .unwrap_or(Seen::unsigned(Content::Unsettled));
+            let files = if is_declared {
+                &mut record.inputs
+            } else {
+                &mut observed.reads
+            };
+            files.insert(path.clone(), seen);
+        }
+        for (path, found) in &self.trace.probes {
+            let implied = record.inputs.get(path).or(observed.reads.get(path));
+            let is_implied = implied.is_some_and(|seen| match seen.content {
+                Content::File(_) | Content::Executable(_) => *found == Content::Unread,
+                _ => *found == seen.content,
+            });
+            if !is_implied {
+                observed.probes.insert(path.clone(), found.clone());
+            }
+        }
+        for (directory, names) in &self.trace.listings {
+            let found = names.keys().map(Key::new).collect();
+            let listing = mode.listing(&sight.graph, directory.path(), found);
+            observed.listings.insert(directory.clone(), listing);
+        }
+        record.observed = observed;
+    }
+
+    /// The outputs that it staged, if the step kept to its declaration and succeeded.
+    pub(super) fn verdict(&self, sight: &Sight) -> Result<Files> {
+        let status = self.status.ok_or_else(super::interrupted)?;
+        let violations = &self.trace.violations;
+        let failure = (!status.success()).then(|| {
+            let lines = self.last_lines.iter().map(|line| format!("\n  | {line}"));
+            format!("its command failed ({status}){}", String::from_iter(lines))
+        });
+        if let Some(first) = violations.first() {
+            let shown = violations.iter().take(SHOWN_VIOLATIONS);
+            let mut causes: Vec<_> = shown.map(|v| v.cause(&sight.graph)).collect();
+            if violations.len() > SHOWN_VIOLATIONS {
+                causes.push(format!("and {} more", violations.len() - SHOWN_VIOLATIONS));
+            }
+            causes.extend(failure);
+            return Err(Error::failure(causes.join("\n  ")).hint(first.remedy()));
+        }
+        if let Some(failure) = failure {
+            return Err(Error::failure(failure).hint(match &self.trace.missed_cell {
+                Some(name) => format!(
+                    "it looked for external/{name}; a step sees only the cells in its `cells`"
+                ),
+                None if status.code() == Some(COMMAND_NOT_FOUND) => {
+                    "put the program on PATH, or add \"toolchain-profile\" to `cells` for bin/"
+                        .into()
+                }
+                None => "mend the command or its inputs; its outputs were left as they were".into(),
+            }));
+        }
+        let staged = sight.outputs(&self.stage, &Files::new(), &Cost::default());
+        verify::outputs(sight, &staged, &self.trace).map(|()| staged)
+    }
+}

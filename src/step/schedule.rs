@@ -1,0 +1,82 @@
+//! Takes steps in the graph's order, several at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::thread;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use super::Outcome;
+use super::graph::{Graph, Id};
+use crate::error::Error;
+
+/// Generators often wait for the network, so even a small machine runs this many.
+const MIN_JOBS: usize = 4;
+
+struct Board {
+    ready: BTreeSet<Id>,
+    /// The steps that are not ready, and what each still waits for.
+    waiting: BTreeMap<Id, BTreeSet<Id>>,
+    done: BTreeMap<Id, Outcome>,
+}
+
+/// Calls `work` for each of `ids` once all that it needs have succeeded. Those are among `ids`.
+pub(super) fn schedule(
+    graph: &Graph,
+    ids: &BTreeSet<Id>,
+    work: impl Fn(Id) -> Outcome + Sync,
+) -> BTreeMap<Id, Outcome> {
+    let needs = ids.iter().map(|&id| (id, graph.nodes[id].needs()));
+    let (ready, waiting): (BTreeMap<_, _>, _) = needs.partition(|(_, needs)| needs.is_empty());
+    let board = Mutex::new(Board {
+        ready: ready.into_keys().collect(),
+        waiting,
+        done: BTreeMap::new(),
+    });
+    let progress = Condvar::new();
+    // The other workers would wait for ever for a step whose thread had died.
+    let work = |id| {
+        catch_unwind(AssertUnwindSafe(|| work(id)))
+            .unwrap_or_else(|_| Outcome::unable(Error::failure("turnkey hit a bug of its own")))
+    };
+    let worker = || {
+        let mut board = board.lock();
+        while board.done.len() < ids.len() {
+            let Some(id) = board.ready.pop_first() else {
+                progress.wait(&mut board);
+                continue;
+            };
+            let node = &graph.nodes[id];
+            let failed = node
+                .uses
+                .values()
+                .find(|need| board.done[need].error.is_some());
+            let mut outcome = match failed.map(|&need| &graph.nodes[need].name) {
+                Some(need) => Outcome::unable(Error::failure(format!(
+                    "it needs step `{need}`, which failed"
+                ))),
+                None => MutexGuard::unlocked(&mut board, || work(id)),
+            };
+            outcome.error = outcome
+                .error
+                .map(|error| error.about(format_args!("step `{}`", node.name)));
+            board.done.insert(id, outcome);
+            for user in &node.users {
+                let needs = board.waiting.get_mut(user);
+                if needs.is_some_and(|needs| needs.remove(&id) && needs.is_empty()) {
+                    board.ready.insert(*user);
+                }
+            }
+            progress.notify_all();
+        }
+    };
+    let cores = thread::available_parallelism().map_or(1, usize::from);
+    thread::scope(|scope| {
+        for _ in 1..cores.max(MIN_JOBS).min(ids.len()) {
+            // With fewer threads it is only slower.
+            let _ = thread::Builder::new().spawn_scoped(scope, worker);
+        }
+        worker();
+    });
+    board.into_inner().done
+}

@@ -1,0 +1,73 @@
+//! What a step did in its view.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
+use std::path::{Path, PathBuf};
+
+use rustix::fs::FileType;
+
+use crate::name::CellName;
+use crate::step::content::{Content, Key};
+use crate::step::graph::{Graph, Id};
+
+#[derive(Default)]
+pub(in crate::step) struct Trace {
+    /// The files that it opened, with the signatures that they had when it first found them.
+    pub(in crate::step) reads: BTreeMap<Key, u64>,
+    pub(in crate::step) probes: BTreeMap<Key, Content>,
+    pub(in crate::step) listings: BTreeMap<Key, BTreeMap<OsString, FileType>>,
+    pub(in crate::step) touched_outputs: BTreeSet<PathBuf>,
+    /// A name that it looked for in `external/`, and that may be a cell which nobody has built.
+    pub(in crate::step) missed_cell: Option<String>,
+    pub(in crate::step) violations: BTreeSet<Violation>,
+}
+
+impl Trace {
+    pub(super) fn probe(&mut self, path: &Path, found: Content) {
+        let earlier = self
+            .probes
+            .entry(Key::new(path))
+            .or_insert_with(|| found.clone());
+        if *earlier != found {
+            *earlier = Content::Unsettled;
+        }
+    }
+}
+
+/// An access that fails the step, even if its command carries on. Causes come before their effects.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::step) enum Violation {
+    Probe(PathBuf, Id),
+    Cell(CellName),
+    Read(PathBuf),
+    Write(PathBuf),
+}
+
+impl Violation {
+    pub(in crate::step) fn cause(&self, graph: &Graph) -> String {
+        match self {
+            Self::Probe(path, id) => format!(
+                "it probed {}, which step `{}` produces, without declaring it",
+                path.display(),
+                graph.nodes[*id].name
+            ),
+            Self::Cell(name) => format!("it used the cell {name}, which it does not declare"),
+            Self::Read(path) => {
+                format!("it read {}, which is not a declared input", path.display())
+            }
+            Self::Write(path) => format!(
+                "it wrote {}, which is not a declared output",
+                Key::new(path)
+            ),
+        }
+    }
+
+    pub(in crate::step) fn remedy(&self) -> &'static str {
+        match self {
+            Self::Probe(..) => "add the path to `inputs`, so that the other step runs first",
+            Self::Cell(_) => "add the cell to `cells`",
+            Self::Read(_) => "add the file to `inputs`, or set `allow_undeclared_reads = true`",
+            Self::Write(_) => "add the path to `outputs`, or write to $TMPDIR instead",
+        }
+    }
+}
