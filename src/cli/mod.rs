@@ -9,6 +9,8 @@ mod doctor;
 mod exec;
 mod fileset;
 mod global;
+mod links;
+mod lock;
 mod mount;
 mod output;
 mod progress;
@@ -54,6 +56,8 @@ commands! {
     Run(step::Run),
     Why(step::Why),
     Doctor(doctor::Doctor),
+    Lock(lock::Lock),
+    Links(links::Links),
     Completions(completions::Completions),
     Man(completions::Man),
 }

@@ -20,7 +20,7 @@ pub enum FileType {
 }
 
 impl FileType {
-    pub(super) fn of(kind: fs::FileType) -> Self {
+    pub(crate) fn of(kind: fs::FileType) -> Self {
         match kind {
             _ if kind.is_file() => Self::Regular,
             _ if kind.is_dir() => Self::Directory,

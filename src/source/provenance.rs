@@ -1,7 +1,10 @@
 //! What was asked for, and what that turned out to be.
 
+use std::path::Path;
+
 use serde::{Deserialize, Serialize};
 
+use super::git::Commit;
 use crate::config::{Source, Symlinks};
 use crate::store::Identity;
 
@@ -30,6 +33,18 @@ pub(crate) enum Effective {
     Archive { sha256: String },
     Path { tree_hash: String },
     Nix { store_path: String },
+}
+
+impl Effective {
+    pub(super) fn git(commit: &Commit, submodules: bool) -> Self {
+        let commit = commit.to_string();
+        Self::Git { commit, submodules }
+    }
+
+    pub(super) fn nix(output: &Path) -> Self {
+        let store_path = output.to_string_lossy().into_owned();
+        Self::Nix { store_path }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
