@@ -8,8 +8,9 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::event::Event;
 use super::ledger::{Cause, Ledger, Target};
+use super::settings::no_such_cell;
 use crate::backend::Composition;
-use crate::error::{Error, Result, nearest};
+use crate::error::{Error, Result};
 use crate::name::CellName;
 use crate::state::States;
 
@@ -32,6 +33,16 @@ pub(super) enum Request {
     Wait(oneshot::Sender<States>),
     Hold(oneshot::Sender<Hold>),
     Rollback(Option<u64>, oneshot::Sender<Result<u64>>),
+}
+
+impl Request {
+    pub(super) fn is_abandoned(&self) -> bool {
+        match self {
+            Self::Wait(reply) => reply.is_closed(),
+            Self::Hold(reply) => reply.is_closed(),
+            Self::Rollback(_, reply) => reply.is_closed(),
+        }
+    }
 }
 
 /// While this lives, no update starts and no gate closes.
@@ -69,11 +80,7 @@ impl Handle {
             .states
             .read(|s| s.cells.keys().cloned().collect());
         if let Some(unknown) = cells.iter().find(|cell| !known.contains(cell)) {
-            let hint = match nearest(unknown.as_str(), known.iter().map(CellName::as_str)) {
-                Some(near) => format!("did you mean `{near}`?"),
-                None => "this mount has no cells".to_owned(),
-            };
-            return Err(Error::usage(format!("there is no cell `{unknown}`")).hint(hint));
+            return Err(no_such_cell(unknown, known.iter()));
         }
         let (cells, rest) = match cells {
             [] => (
@@ -83,8 +90,8 @@ impl Handle {
             _ => (cells, &[][..]),
         };
         let cause = Cause {
-            reason: "refresh".to_owned(),
             forced: true,
+            ..Cause::new("refresh")
         };
         let targets = cells.iter().cloned().map(Target::Cell);
         self.ledger

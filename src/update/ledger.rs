@@ -4,6 +4,7 @@
 //! lock, so a cell that was saved again cannot be shown Settled, or switched, in between.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::path::PathBuf;
 use std::time::Instant;
 
 use parking_lot::Mutex;
@@ -21,10 +22,14 @@ pub(super) enum Target {
     Config,
     Steps,
     Cell(CellName),
-    /// The generated files. They close no gate.
+    /// The generated files. This and those below close no gate.
     Layout,
-    /// Which files Git tracks. It closes no gate.
-    GitIndex,
+    /// The patches or the snapshot of a cell, beside the cell itself.
+    Source(CellName),
+    /// What a step reads, beside the steps themselves.
+    StepInput,
+    /// What there is to watch, or which of it Git tracks.
+    Survey,
 }
 
 /// Why a target has to be looked at.
@@ -33,6 +38,17 @@ pub(super) struct Cause {
     pub(super) reason: String,
     /// Whether to evaluate even if no byte has changed.
     pub(super) forced: bool,
+    pub(super) path: Option<PathBuf>,
+}
+
+impl Cause {
+    pub(super) fn new(reason: impl Into<String>) -> Self {
+        Self {
+            reason: reason.into(),
+            forced: false,
+            path: None,
+        }
+    }
 }
 
 pub(super) type Changes = BTreeMap<Target, Cause>;
@@ -67,8 +83,9 @@ impl Ledger {
     /// Notes a change. Unless the mount is held, the gates are shut when this returns.
     pub(super) fn mark(&self, targets: impl IntoIterator<Item = Target>, cause: &Cause) {
         let mut book = self.book.lock();
-        let known = book.changes.len();
+        let (known, mut pressing) = (book.changes.len(), false);
         for target in targets {
+            pressing |= target != Target::Survey;
             let noted = book.changes.entry(target).or_insert_with(|| cause.clone());
             noted.forced |= cause.forced;
         }
@@ -76,7 +93,8 @@ impl Ledger {
             return;
         }
         let now = Instant::now();
-        book.span = Some((book.span.map_or(now, |(first, _)| first), now));
+        let (first, last) = book.span.unwrap_or((now, now));
+        book.span = Some((first, if pressing { now } else { last }));
         if book.changes.len() > known {
             self.show(&book, |_| {});
             self.bell.notify_one();
@@ -101,6 +119,25 @@ impl Ledger {
 
     pub(super) fn changed(&self) -> BTreeSet<Target> {
         self.book.lock().changes.keys().cloned().collect()
+    }
+
+    /// The files whose change was the first for some target.
+    pub(super) fn changed_files(&self) -> BTreeSet<PathBuf> {
+        let book = self.book.lock();
+        book.changes
+            .values()
+            .filter_map(|cause| cause.path.clone())
+            .collect()
+    }
+
+    /// The states, if no change is waiting to be dealt with.
+    pub(super) fn at_rest(&self) -> Option<States> {
+        let book = self.book.lock();
+        let can_wait = |target: &Target| book.holds > 0 && *target == Target::Survey;
+        book.changes
+            .keys()
+            .all(can_wait)
+            .then(|| self.states.read(States::clone))
     }
 
     /// Sets the states, except that what has changed again is shown as Syncing.
@@ -145,10 +182,9 @@ impl Ledger {
     /// The changes that a hold is keeping back.
     pub(super) fn pending(&self) -> Changes {
         let book = self.book.lock();
-        match book.holds {
-            0 => Changes::new(),
-            _ => book.changes.clone(),
-        }
+        let mut pending = book.changes.clone();
+        pending.retain(|target, _| book.holds > 0 && *target != Target::Survey);
+        pending
     }
 
     fn show(&self, book: &Book, set: impl FnOnce(&mut States)) {
@@ -159,7 +195,7 @@ impl Ledger {
             let status = match target {
                 Target::Config | Target::Steps => Some(&mut after.config),
                 Target::Cell(cell) => after.cells.get_mut(cell),
-                Target::Layout | Target::GitIndex => None,
+                _ => None,
             };
             // A switch that has begun must end before any reader is let through.
             if let Some(status) = status.filter(|s| s.state != SystemState::Transitioning) {

@@ -1,24 +1,36 @@
 //! The update loop: watch, evaluate, build, switch.
+//!
+//! `watch` notes changes in the `ledger`, which shuts the gates at once. The `engine` takes them up
+//! when a burst is over, and does what the rules on the `board` ask for: it evaluates, has cells
+//! made by `build`, and commits them through `served`.
 
+mod board;
+mod build;
+mod debounce;
+mod engine;
 mod event;
 mod handle;
+mod job;
 mod ledger;
+mod once;
+mod served;
+mod settings;
+mod watch;
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use tokio::sync::mpsc;
-
 pub(crate) use event::Event;
 pub(crate) use handle::{Handle, Hold};
+pub(crate) use once::{Outcome, build_cells, once};
 
 use crate::backend::{Backend, Composition, SaveHook};
-use crate::config::Config;
 use crate::error::Result;
+use crate::history::History;
 use crate::policy::{Access, MountPolicy};
 use crate::state::StateMachine;
-use handle::Request;
-use ledger::Ledger;
+use engine::Engine;
+use settings::Settings;
 
 /// What a mount was asked for.
 #[derive(Debug, Clone)]
@@ -33,10 +45,7 @@ pub(crate) struct Options {
 }
 
 /// An update loop that has yet to run.
-pub(crate) struct Updater {
-    handle: Handle,
-    requests: mpsc::UnboundedReceiver<Request>,
-}
+pub(crate) struct Updater(Box<Engine>);
 
 impl Updater {
     /// Reads the configuration and the last generation, and leaves everything Syncing. It runs no
@@ -46,37 +55,30 @@ impl Updater {
         states: StateMachine,
         policy: Arc<MountPolicy>,
     ) -> Result<Self> {
-        let config = Config::load(&options.repo)?;
-        policy.set_base(options.access.or(config.access()?));
-        let (sender, requests) = mpsc::unbounded_channel();
-        let handle = Handle {
-            ledger: Arc::new(Ledger::new(states)),
-            shown: Arc::default(),
-            requests: sender,
-        };
-        Ok(Self { handle, requests })
+        let settings = Settings::load(&options.repo)?;
+        let history = History::of(&options.repo, &options.mount_point)?;
+        let owner = history.claim(&options.repo)?;
+        let engine = Engine::open(options, settings, (history, owner), (states, policy), None)?;
+        Ok(Self(Box::new(engine)))
     }
 
     /// What the backend must show to begin with.
     pub(crate) fn composition(&self) -> Composition {
-        self.handle.composition()
+        self.0.handle.composition()
     }
 
     pub(crate) fn save_hook(&self) -> SaveHook {
-        Arc::new(|_| {})
+        let router = Arc::clone(&self.0.router);
+        Arc::new(move |path| router.changed(path))
     }
 
     pub(crate) fn handle(&self) -> Handle {
-        self.handle.clone()
+        self.0.handle.clone()
     }
 
     /// Runs until it is dropped, which stops every Nix that it started. Those also end with the
     /// thread that polls this, so that thread must last as long as the mount.
-    pub(crate) async fn run(mut self, _backend: Arc<dyn Backend>) {
-        while let Some(request) = self.requests.recv().await {
-            if let Request::Wait(reply) = request {
-                let _ = reply.send(self.handle.ledger.states.read(Clone::clone));
-            }
-        }
+    pub(crate) async fn run(mut self, backend: Arc<dyn Backend>) {
+        self.0.run(backend).await;
     }
 }

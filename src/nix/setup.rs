@@ -1,0 +1,174 @@
+//! Where Nix is installed, and how it is configured.
+
+use std::env;
+use std::path::{Path, PathBuf};
+
+use serde::Deserialize;
+
+use super::Nix;
+use super::process::Tool;
+use crate::error::{Context, Error, Result};
+use crate::tree::StoreDir;
+
+const USER_PROFILES: [&str; 2] = [".nix-profile/bin", ".local/state/nix/profile/bin"];
+const SYSTEM_PROFILES: [&str; 6] = [
+    "/run/wrappers/bin",
+    "/nix/var/nix/profiles/default/bin",
+    "/run/current-system/sw/bin",
+    "/usr/local/bin",
+    "/usr/bin",
+    "/bin",
+];
+
+/// `PATH`, then the places where Nix and Git are installed that a service's `PATH` may lack.
+pub(super) fn search_path() -> Vec<PathBuf> {
+    let mut path: Vec<PathBuf> =
+        env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect();
+    if let Some(home) = env::home_dir() {
+        path.extend(USER_PROFILES.map(|profile| home.join(profile)));
+    }
+    if let Some(user) = env::var_os("USER") {
+        path.push(Path::new("/etc/profiles/per-user").join(user).join("bin"));
+    }
+    path.extend(SYSTEM_PROFILES.map(PathBuf::from));
+    // A view's `bin/` may be on the PATH, and looking into it would wait for this very update.
+    let in_view = |dir: &Path| {
+        dir.ends_with("bin")
+            && dir.with_file_name("external").is_dir()
+            && dir.with_file_name("root").is_dir()
+    };
+    path.retain(|dir| {
+        dir.is_absolute() && !dir.as_os_str().as_encoded_bytes().contains(&b':') && !in_view(dir)
+    });
+    path
+}
+
+/// Finds a program of Nix, or Git, even under a bare `PATH`.
+pub(crate) fn program(name: &str) -> Result<PathBuf> {
+    find(name, &search_path())
+}
+
+pub(super) fn find(program: &str, path: &[PathBuf]) -> Result<PathBuf> {
+    let mut candidates = path.iter().map(|dir| dir.join(program));
+    candidates.find(|file| file.is_file()).ok_or_else(|| {
+        let package = if program == "git" {
+            "Git"
+        } else {
+            "Nix (https://nixos.org/download)"
+        };
+        Error::failure(format!(
+            "cannot find `{program}` on PATH or in the usual profiles"
+        ))
+        .hint(format!("install {package}, then run `turnkey refresh`"))
+    })
+}
+
+/// The settings that matter here.
+pub(super) struct Setup {
+    pub(super) system: String,
+    store: String,
+}
+
+impl Setup {
+    pub(super) async fn ask(nix: &Nix) -> Result<Self> {
+        #[derive(Deserialize)]
+        struct Setting {
+            value: String,
+        }
+        #[derive(Deserialize)]
+        struct Settings {
+            system: Setting,
+            store: Setting,
+        }
+        // Later versions call it `config show`, and warn.
+        let nix = nix.with(nix.patience, |_| {});
+        let mut command = nix.command(Tool::Nix)?;
+        command.args(["show-config", "--json"]);
+        let json = nix.run(Tool::Nix, command).await?;
+        let settings: Settings =
+            serde_json::from_slice(&json).context(|| "cannot read Nix's settings")?;
+        Ok(Self {
+            system: settings.system.value,
+            store: settings.store.value,
+        })
+    }
+
+    pub(super) fn store_dir(&self, store_path: &Path) -> StoreDir {
+        let logical = store_path.parent().unwrap_or(store_path).to_owned();
+        let under = |root: &Path| root.join(logical.strip_prefix("/").unwrap_or(&logical));
+        let (location, query) = self.store.split_once('?').unwrap_or((&self.store, ""));
+        let parameter = |name: &str| {
+            query
+                .split('&')
+                .find_map(|pair| pair.strip_prefix(name))
+                .map(percent_decode)
+        };
+        let root = match location.strip_prefix("local://") {
+            Some(encoded) => Some(percent_decode(encoded)),
+            None => Some(PathBuf::from(location)),
+        };
+        let root = parameter("root=").or(root.filter(|root| root.is_absolute()));
+        // Without /nix, newer versions fall back to a store in the user's data directory.
+        let fallback = crate::dirs::data()
+            .ok()
+            .map(|data| under(&data.with_file_name("nix/root")));
+        let candidates = [
+            parameter("real="),
+            root.as_deref().map(under),
+            Some(logical.clone()),
+            fallback,
+        ];
+        let physical = candidates
+            .iter()
+            .flatten()
+            .find_map(|dir| dir.canonicalize().ok());
+        StoreDir {
+            physical: physical.unwrap_or_else(|| logical.clone()),
+            logical,
+        }
+    }
+}
+
+fn percent_decode(text: &str) -> PathBuf {
+    use std::os::unix::ffi::OsStringExt;
+    let mut pieces = text.split('%');
+    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
+    for piece in pieces {
+        match piece
+            .get(..2)
+            .and_then(|hex| u8::from_str_radix(hex, 16).ok())
+        {
+            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
+            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
+        }
+    }
+    std::ffi::OsString::from_vec(bytes).into()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_way_to_name_a_store_leads_to_its_files() {
+        let dir = tempfile::tempdir().unwrap();
+        let root = dir.path().canonicalize().unwrap().join("a b");
+        let physical = root.join("nix/store");
+        std::fs::create_dir_all(&physical).unwrap();
+        let plain = root.to_str().unwrap();
+        let encoded = plain.replace(' ', "%20");
+        for store in [
+            plain.to_owned(),
+            format!("local://{encoded}"),
+            format!("local?root={encoded}"),
+            format!("unix:///socket?x=y&real={encoded}/nix/store"),
+        ] {
+            let setup = Setup {
+                system: String::new(),
+                store,
+            };
+            let found = setup.store_dir(Path::new("/nix/store/abc-x"));
+            assert_eq!(found.physical, physical, "{}", setup.store);
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! One update with no mount.
+
+use std::collections::BTreeSet;
+use std::path::Path;
+use std::sync::Arc;
+
+use tokio::sync::broadcast::error::RecvError;
+
+use super::engine::Engine;
+use super::settings::{Settings, no_such_cell};
+use super::{Event, Options};
+use crate::backend::{Backend, Composition};
+use crate::error::{Context, Error, Result};
+use crate::history::{History, Owner};
+use crate::name::CellName;
+use crate::policy::{Access, MountPolicy};
+use crate::state::{StateMachine, States};
+
+/// How the update ended. What it built is kept from garbage collection while this lives.
+pub(crate) struct Outcome {
+    pub(crate) states: States,
+    pub(crate) composition: Composition,
+    _owner: Arc<Owner>,
+}
+
+struct Nowhere;
+
+impl Backend for Nowhere {
+    fn switch(&self, _: &Composition) -> Result<()> {
+        Ok(())
+    }
+
+    fn unmount(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Builds every cell, or `only` these and their inputs. A cell that fails is no error here.
+pub(crate) async fn once(
+    repo: &Path,
+    allow_steps: bool,
+    only: Option<&BTreeSet<CellName>>,
+    mut listener: impl FnMut(Event),
+) -> Result<Outcome> {
+    let settings = Settings::load(repo)?;
+    let access = Access::default();
+    // Whatever holds the repository is never skipped as a view, so this stands for none.
+    let options = Options {
+        repo: repo.to_owned(),
+        mount_point: repo.to_owned(),
+        allow_steps,
+        access,
+    };
+    let shared = (StateMachine::new(), MountPolicy::new(access, None));
+    let mut engine = Engine::open(
+        options,
+        settings,
+        History::temporary(repo)?,
+        shared,
+        only.cloned(),
+    )?;
+    let (handle, owner) = (engine.handle.clone(), Arc::clone(&engine.owner));
+    let mut events = handle.subscribe();
+    let listen = async {
+        loop {
+            match events.recv().await {
+                Ok(event) => listener(event),
+                Err(RecvError::Lagged(_) | RecvError::Closed) => {}
+            }
+        }
+    };
+    let states = tokio::select! {
+        biased;
+        () = listen => unreachable!("it listens for ever"),
+        states = handle.wait() => states?,
+        () = engine.run(Arc::new(Nowhere)) => unreachable!("it runs for ever"),
+    };
+    Ok(Outcome {
+        states,
+        composition: handle.composition(),
+        _owner: owner,
+    })
+}
+
+/// Builds `cells` for steps to use, and fails if one of them does. It blocks.
+pub(crate) fn build_cells(
+    repo: &Path,
+    cells: &BTreeSet<CellName>,
+    listener: impl FnMut(Event),
+) -> Result<Outcome> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build();
+    let outcome =
+        runtime
+            .context(|| "cannot start")?
+            .block_on(once(repo, false, Some(cells), listener))?;
+    let States {
+        config,
+        cells: built,
+        ..
+    } = &outcome.states;
+    for name in cells {
+        match (built.get(name).map(|status| &status.error), &config.error) {
+            (Some(None), _) => {}
+            (Some(Some(error)), _) | (None, Some(error)) => {
+                return Err(Error::failure(format!("the cell `{name}` failed: {error}")));
+            }
+            (None, None) => return Err(no_such_cell(name, built.keys())),
+        }
+    }
+    Ok(outcome)
+}

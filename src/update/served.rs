@@ -1,0 +1,308 @@
+//! What is being served, and how the next generation is put together and made to last.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::build::Built;
+use super::ledger::Target;
+use crate::backend::{Backend, Composition};
+use crate::config::Config;
+use crate::error::{Context, Error, Result};
+use crate::history::{Generated, Generation, History, Log, Workdir};
+use crate::layout;
+use crate::name::CellName;
+use crate::stored::Unusable;
+use crate::tree::{Links, Stamp, Tree};
+
+#[derive(Clone)]
+pub(super) struct Served {
+    pub(super) history: History,
+    pub(super) log: Log,
+    pub(super) cells: BTreeMap<CellName, Built>,
+    pub(super) composition: Composition,
+    /// The repository's files that the layout depends on.
+    pub(super) layout_inputs: BTreeSet<PathBuf>,
+    /// Why the generated files are out of date.
+    pub(super) layout_error: Option<String>,
+    /// Where new generated files lie, until the log names them.
+    layout_workdir: Option<Arc<Workdir>>,
+}
+
+/// What a switch does to the list of generations.
+pub(super) enum Step {
+    /// Only the layout changes.
+    Stay,
+    Advance {
+        changed: Vec<CellName>,
+        keep: usize,
+    },
+    /// `files` is the digest of the watched files for as long as which it stands.
+    Return {
+        number: u64,
+        files: Option<String>,
+    },
+}
+
+impl Served {
+    /// The last generation, less whatever of it is damaged or gone.
+    pub(super) fn load(history: History) -> Result<Self> {
+        fn usable<T>(result: Result<T, Unusable>) -> Result<Option<T>> {
+            match result {
+                Err(Unusable::Newer(error)) => Err(error),
+                Err(Unusable::Damaged(error)) => {
+                    tracing::warn!(
+                        "{}",
+                        error.hint("nothing to do; what it held is built again")
+                    );
+                    Ok(None)
+                }
+                Ok(value) => Ok(Some(value)),
+            }
+        }
+        let mut log = usable(history.read())?.unwrap_or_default();
+        let open = |index: &str| Ok::<_, Error>(usable(open_whole(&history, index))?.map(Arc::new));
+        let mut cells = BTreeMap::new();
+        let records = log
+            .find(log.current)
+            .map(|current| current.cells.clone())
+            .unwrap_or_default();
+        for (name, record) in records {
+            match open(&record.index)? {
+                Some(tree) => drop(cells.insert(
+                    name,
+                    Built {
+                        record,
+                        tree,
+                        workdir: None,
+                    },
+                )),
+                None => log.rollback = None,
+            }
+        }
+        let generated = log
+            .generated
+            .as_ref()
+            .map(|generated| open(&generated.index))
+            .transpose()?
+            .flatten();
+        log.generated.take_if(|_| generated.is_none());
+        Ok(Self {
+            history,
+            log,
+            cells,
+            composition: Composition {
+                generated,
+                ..Composition::default()
+            },
+            layout_inputs: BTreeSet::new(),
+            layout_error: None,
+            layout_workdir: None,
+        })
+    }
+
+    pub(super) fn recipes(&self) -> impl Iterator<Item = (Target, String)> {
+        self.cells
+            .iter()
+            .map(|(name, built)| (Target::Cell(name.clone()), built.record.recipe.clone()))
+    }
+
+    /// Takes the cells of a kept generation, as successors of those that are served.
+    pub(super) fn restore(&mut self, generation: &Generation) -> Result<()> {
+        let mut cells = BTreeMap::new();
+        for (name, record) in &generation.cells {
+            let (mut record, served) = (record.clone(), self.cells.get(name));
+            if let Some(same) = served.filter(|served| served.record.recipe == record.recipe) {
+                cells.insert(name.clone(), same.clone());
+                continue;
+            }
+            let workdir = self
+                .history
+                .workdir_of(&record.index, Stamp(self.log.stamp))?;
+            let gone = |error| Error::from(error).hint("roll back to another generation");
+            let old = open_whole(&self.history, &record.index).map_err(gone)?;
+            let tree = old.rebase(served.map(|served| &*served.tree), &workdir.index_path())?;
+            record.index = workdir.index();
+            cells.insert(
+                name.clone(),
+                Built {
+                    record,
+                    tree: Arc::new(tree),
+                    workdir: Some(Arc::new(workdir)),
+                },
+            );
+        }
+        self.cells = cells;
+        Ok(())
+    }
+
+    /// Brings the composition into line with `cells`. The mount also has the cells in `unbuilt`.
+    pub(super) fn compose(&mut self, repo: &Path, config: &Config, unbuilt: &[CellName]) {
+        let trees = self
+            .cells
+            .iter()
+            .map(|(name, built)| (name.clone(), Arc::clone(&built.tree)));
+        self.composition.cells = trees.collect();
+        self.layout_error = self
+            .lay_out(repo, config, unbuilt)
+            .err()
+            .map(|error| error.to_string());
+    }
+
+    fn lay_out(&mut self, repo: &Path, config: &Config, unbuilt: &[CellName]) -> Result<()> {
+        let built = self
+            .cells
+            .iter()
+            .map(|(name, built)| (name.clone(), Some(&*built.tree)));
+        let cells = unbuilt
+            .iter()
+            .map(|name| (name.clone(), None))
+            .chain(built)
+            .collect();
+        self.layout_inputs.clear();
+        let plan = layout::plan(repo, config, &cells, &mut self.layout_inputs)?;
+        let outputs = self.outputs(&plan.outputs)?;
+        let mut hasher = blake3::Hasher::new();
+        for (path, content) in &plan.files {
+            hasher
+                .update(path.as_os_str().as_encoded_bytes())
+                .update(blake3::hash(content).as_bytes());
+        }
+        let recipe = hasher.finalize().to_hex().to_string();
+        if plan.files.is_empty() {
+            (self.log.generated, self.composition.generated) = (None, None);
+        } else if self
+            .log
+            .generated
+            .as_ref()
+            .is_none_or(|old| old.recipe != recipe)
+        {
+            let workdir = self.history.workdir()?;
+            let root = workdir.path().join("files");
+            for (path, content) in plan
+                .files
+                .iter()
+                .map(|(path, content)| (root.join(path), content))
+            {
+                let written = std::fs::create_dir_all(path.with_file_name(""))
+                    .and_then(|()| std::fs::write(&path, content));
+                written.context(|| format!("cannot write {}", path.display()))?;
+            }
+            let tree = Tree::build(
+                &root,
+                Links::Keep,
+                self.composition.generated.as_deref(),
+                &workdir.index_path(),
+            )?;
+            self.composition.generated = Some(Arc::new(tree));
+            self.log.generated = Some(Generated {
+                index: workdir.index(),
+                recipe,
+            });
+            self.layout_workdir = Some(Arc::new(workdir));
+        }
+        (self.composition.outputs, self.composition.exclude) = (outputs, plan.exclude);
+        Ok(())
+    }
+
+    pub(super) fn outputs<'a>(
+        &self,
+        names: impl IntoIterator<Item = &'a String>,
+    ) -> Result<BTreeMap<String, PathBuf>> {
+        names
+            .into_iter()
+            .map(|name| Ok((name.clone(), self.history.output(name)?)))
+            .collect()
+    }
+
+    /// Whether it shows anything besides cells that `other` does not.
+    pub(super) fn layout_differs(&self, other: &Self) -> bool {
+        let (own, others) = (&self.composition, &other.composition);
+        self.log.generated != other.log.generated
+            || own.outputs != others.outputs
+            || own.exclude != others.exclude
+    }
+
+    /// Stamps what is new, writes the log, and only then has `backend` show it: whatever a reader
+    /// has seen, a restart serves too.
+    pub(super) fn commit(&mut self, step: Step, backend: Option<&dyn Backend>) -> Result<()> {
+        let stamp = Stamp::after(Stamp(self.log.stamp));
+        let trees = self
+            .composition
+            .cells
+            .values()
+            .chain(&self.composition.generated);
+        trees
+            .filter(|tree| tree.sealed() == Stamp(0))
+            .try_for_each(|tree| tree.seal(stamp))?;
+        let cells: BTreeMap<_, _> = self
+            .cells
+            .iter()
+            .map(|(name, built)| (name.clone(), built.record.clone()))
+            .collect();
+        let mut before = Log::default();
+        let log = self.history.edit(&self.log, |log| {
+            before.clone_from(log);
+            log.stamp = stamp.0;
+            log.generated.clone_from(&self.log.generated);
+            match step {
+                Step::Stay => log.rollback.clone_from(&self.log.rollback),
+                Step::Advance { changed, keep } => {
+                    log.highest += 1;
+                    (log.current, log.rollback) = (log.highest, None);
+                    let created = stamp.0 / 1_000_000_000;
+                    log.generations.push(Generation {
+                        number: log.current,
+                        created,
+                        changed,
+                        cells,
+                    });
+                    log.prune(keep);
+                }
+                Step::Return { number, files } => {
+                    // `gc` may have removed it just now.
+                    log.generations.retain(|kept| kept.number != number);
+                    let restored = self.log.find(number).map(|old| Generation {
+                        cells,
+                        ..old.clone()
+                    });
+                    log.generations.extend(restored);
+                    log.generations.sort_by_key(|kept| kept.number);
+                    (log.current, log.rollback) = (number, files);
+                }
+            }
+        })?;
+        if let Err(error) = backend.map_or(Ok(()), |backend| backend.switch(&self.composition)) {
+            self.history.edit(&log, |log| *log = before)?;
+            return Err(error);
+        }
+        self.log = log;
+        let workdirs = self
+            .cells
+            .values_mut()
+            .map(|built| &mut built.workdir)
+            .chain([&mut self.layout_workdir]);
+        workdirs
+            .filter_map(Option::take)
+            .for_each(|workdir| workdir.keep());
+        Ok(())
+    }
+}
+
+/// Opens an index whose content is still there.
+fn open_whole(history: &History, index: &str) -> Result<Tree, Unusable> {
+    let tree = history.tree(index)?;
+    let root = tree.real_path(Path::new("")).unwrap_or_default();
+    if !root.exists() {
+        return Err(Unusable::Damaged(Error::failure(format!(
+            "{} is gone",
+            root.display()
+        ))));
+    }
+    // The machine stopped before the stamp reached the disk.
+    if tree.sealed() == Stamp(0) {
+        tree.seal(Stamp::after(Stamp(0)))
+            .map_err(Unusable::Damaged)?;
+    }
+    Ok(tree)
+}
