@@ -26,6 +26,12 @@ impl CellName {
         self.0 == TOOLCHAIN
     }
 
+    /// The flake package that this cell is, unless it is declared to be something else.
+    pub(crate) fn package(&self) -> String {
+        let suffix = if self.is_toolchain() { "" } else { "-cell" };
+        format!("{self}{suffix}")
+    }
+
     pub(crate) fn as_str(&self) -> &str {
         &self.0
     }

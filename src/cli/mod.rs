@@ -3,17 +3,20 @@
 //! A command is a `clap::Args` struct, whose doc comment is its help, with a method
 //! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`.
 
+mod check;
 mod completions;
 mod detach;
 mod doctor;
 mod exec;
 mod fileset;
 mod global;
+mod history;
 mod links;
 mod lock;
 mod mount;
 mod output;
 mod progress;
+mod provenance;
 mod status;
 mod step;
 mod supervise;
@@ -52,11 +55,17 @@ commands! {
     Refresh(wait::Refresh),
     Events(wait::Events),
     Exec(exec::Exec),
+    Generations(history::Generations),
+    Diff(history::Diff),
+    Rollback(history::Rollback),
+    Gc(history::Gc),
+    Check(check::Check),
     Fileset(fileset::Fileset),
     Run(step::Run),
     Why(step::Why),
     Doctor(doctor::Doctor),
     Lock(lock::Lock),
+    Provenance(provenance::Provenance),
     Links(links::Links),
     Completions(completions::Completions),
     Man(completions::Man),

@@ -41,6 +41,6 @@ pub use set::{FileSet, Submodules};
 pub use source::Source;
 
 pub(crate) use expr::Expression;
-pub(crate) use import::import_directory;
+pub(crate) use import::{Imported, import_directory};
 pub(crate) use selection::Selection;
 pub(crate) use syntax::parse_nix;

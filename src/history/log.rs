@@ -50,6 +50,8 @@ pub(crate) struct Record {
     pub(crate) derivation: Option<String>,
     /// Present if it lies in the embedded store.
     pub(crate) source: Option<Provenance>,
+    /// What is odd about it, such as a link that leaves the cell.
+    pub(crate) warnings: Vec<String>,
 }
 
 /// The layout's files.

@@ -128,6 +128,10 @@ impl Order {
                 .derivation
                 .as_ref()
                 .and_then(|derivation| derivation.path.clone()),
+            warnings: materialized
+                .iter()
+                .flat_map(|made| made.warnings.clone())
+                .collect(),
             source: materialized.map(|made| made.provenance),
         };
         Ok(Built {

@@ -74,7 +74,8 @@ impl Job {
     }
 
     pub(super) fn warn(&self, warning: &str) {
-        self.log(&format!("warning: {warning}"));
+        let cell = self.cell.as_ref().map_or("turnkey", CellName::as_str);
+        tracing::warn!("{cell}: {warning}");
     }
 
     pub(super) fn for_source<T>(&self, work: impl FnOnce(source::Job<'_>) -> T) -> T {

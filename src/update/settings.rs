@@ -68,7 +68,7 @@ pub(super) fn with_inputs(
     all
 }
 
-pub(super) fn no_such_cell<'a>(
+pub(crate) fn no_such_cell<'a>(
     name: &CellName,
     known: impl Iterator<Item = &'a CellName>,
 ) -> Error {

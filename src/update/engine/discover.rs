@@ -12,8 +12,6 @@ use crate::update::ledger::Target;
 use crate::update::served::Served;
 use crate::update::watch::Sight;
 
-const SUFFIX: &str = "-cell";
-
 pub(super) struct Discovery {
     pub(super) names: BTreeSet<CellName>,
     /// The evaluation that gave them. An earlier one that ends later is out of date.
@@ -46,8 +44,7 @@ impl Discovery {
 /// The package of the repository's flake that a cell is, if its name alone says so.
 pub(super) fn package_of(name: &CellName, cell: &Cell) -> Option<String> {
     match &cell.source {
-        Source::Discovered if name.is_toolchain() => Some(name.to_string()),
-        Source::Discovered => Some(format!("{name}{SUFFIX}")),
+        Source::Discovered => Some(name.package()),
         Source::Flake { installable } => nix::package_name(installable).map(str::to_owned),
         _ => None,
     }
@@ -55,7 +52,7 @@ pub(super) fn package_of(name: &CellName, cell: &Cell) -> Option<String> {
 
 fn cell_of(package: &str) -> Option<Result<CellName>> {
     let toolchain = CellName::toolchain();
-    let name = match package.strip_suffix(SUFFIX) {
+    let name = match package.strip_suffix("-cell") {
         Some(name) if name == toolchain.as_str() => {
             Err(Error::usage("that name stands for bin/").hint("rename the package"))
         }

@@ -202,18 +202,14 @@ impl Engine {
             let Target::Cell(name) = target else {
                 return None;
             };
-            let store_path = self
-                .served
-                .cells
-                .get(name)
-                .map(|built| built.record.store_path.clone());
-            Some((
-                name.clone(),
-                Status {
-                    store_path,
-                    ..status(target)
-                },
-            ))
+            let mut status = status(target);
+            if let Some(Built { record, .. }) = self.served.cells.get(name) {
+                status.store_path = Some(record.store_path.clone());
+                if status.state == SystemState::Settled && !record.warnings.is_empty() {
+                    status.reason = Some(format!("warning: {}", record.warnings.join("; ")));
+                }
+            }
+            Some((name.clone(), status))
         };
         let mut layout = Status::default();
         self.served

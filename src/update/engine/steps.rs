@@ -1,6 +1,7 @@
 //! Runs the steps while the cells that watch their outputs are Syncing.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
@@ -18,6 +19,9 @@ pub(super) struct Progress {
     /// that it uses, and the next one waits for it.
     pub(super) ticket: Option<Ticket>,
     failed: BTreeMap<String, Error>,
+    /// Where the steps were known to look when the run began. `None` for a run that only confirms.
+    watched: Option<BTreeMap<PathBuf, bool>>,
+    confirming: bool,
 }
 
 impl Engine {
@@ -52,6 +56,7 @@ impl Engine {
         let ticket = self.board.number();
         self.board.evaluate(&Target::Steps, ticket);
         self.steps.ticket = Some(ticket);
+        self.steps.watched = (!std::mem::take(&mut self.steps.confirming)).then(|| steps.watched());
         self.spawn(ticket, None, async move |job| {
             let run = move || {
                 let log = |step: &str, line: &str| job.log(&format!("step {step}: {line}"));
@@ -77,6 +82,20 @@ impl Engine {
         self.mark(vec![Target::Survey], "steps ran");
         if !wanted {
             return;
+        }
+        let all_well = report
+            .as_ref()
+            .is_ok_and(|report| report.steps.values().all(|outcome| outcome.error.is_none()));
+        if all_well
+            && self
+                .steps
+                .watched
+                .take()
+                .is_some_and(|before| before != self.settings.steps.watched())
+        {
+            // What they read there may have changed while nobody was watching it.
+            self.steps.confirming = true;
+            return self.mark(vec![Target::Steps], "steps ran");
         }
         let failed: BTreeMap<String, Error> = match report {
             Ok(report) => report

@@ -96,10 +96,11 @@ impl Watcher {
             new |= shared.add(&mut state, directory);
         }
         for id in before.keys().filter(|id| !state.watched.contains_key(id)) {
-            shared
+            // It fails if the directory has gone, and its watch with it.
+            let _ = shared
                 .inotify
-                .iter()
-                .for_each(|inotify| drop(inotify::remove_watch(inotify, *id)));
+                .as_ref()
+                .map(|inotify| inotify::remove_watch(inotify, *id));
         }
         let State {
             watched, polled, ..

@@ -1,0 +1,76 @@
+//! `turnkey check`: one whole update, with no mount.
+
+use serde_json::json;
+use tokio::signal::unix::{SignalKind, signal};
+
+use super::progress::{self, Progress};
+use super::{Global, output};
+use crate::error::{Context, Error, Result};
+use crate::state::{States, Status};
+use crate::update;
+
+/// Validate the configuration, build every cell and check its links, without mounting
+#[derive(clap::Args)]
+pub(super) struct Check {
+    /// Run the repository's steps first
+    #[arg(long)]
+    allow_steps: bool,
+}
+
+impl Check {
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        let repo = global.repo()?;
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build();
+        let states = runtime.context(|| "cannot start")?.block_on(async {
+            let listen = |kind| signal(kind).context(|| "cannot handle signals");
+            let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+            let progress = Progress::new();
+            tokio::select! {
+                outcome = update::once(&repo, self.allow_steps, None, |event| progress.show(&event)) => Ok(outcome?.states),
+                _ = interrupt.recv() => Err(Error::failure("interrupted")),
+                _ = terminate.recv() => Err(Error::failure("terminated")),
+            }
+        })?;
+        report(global, &states)
+    }
+}
+
+fn report(global: &Global, states: &States) -> Result<()> {
+    let States { config, cells, .. } = states;
+    let row = |(name, status): (_, &Status)| {
+        let verdict = if status.error.is_some() {
+            "failed"
+        } else {
+            "ok"
+        };
+        [
+            ToString::to_string(name),
+            verdict.to_owned(),
+            status.store_path.clone().unwrap_or_default(),
+        ]
+    };
+    let value = json!({ "state": states.state(), "error": config.error, "cells": cells });
+    global.report(&value, || {
+        match cells.is_empty() && config.error.is_none() {
+            true => "the configuration is valid, and has no cells".to_owned(),
+            false => output::table(cells.iter().map(row)),
+        }
+    })?;
+    let own = |status: &Status| {
+        status
+            .error
+            .clone()
+            .filter(|error| config.error.as_ref() != Some(error))
+    };
+    let failures = cells
+        .iter()
+        .filter_map(|(name, status)| Some(format!("{name}: {}", own(status)?)));
+    let failures: Vec<String> = config.error.clone().into_iter().chain(failures).collect();
+    failures.iter().for_each(progress::note);
+    match failures.is_empty() {
+        true => Ok(()),
+        false => Err(Error::failure("the check failed")),
+    }
+}
