@@ -72,7 +72,7 @@ fn each_producer_and_compression_gives_the_tree_that_tar_gives() {
     }
     for pack in [
         "zip -qry1 a.zip top; mv a.zip a",
-        "zip -qry0D - top | cat >a",
+        "zip -qr1D - top | cat >a",
         "bsdtar --format=zip -cf a top",
         "git archive --format=zip HEAD >a",
     ] {
@@ -257,7 +257,7 @@ fn no_damage_to_an_archive_causes_a_panic() {
         "tar -cSb1 --format=posix top",
         "tar -cSb1 --format=posix --sparse-version=0.1 top",
         "tar -cz top",
-        "zip -qry - top",
+        "zip -qry z.zip top; cat z.zip",
     ];
     let seeds = packs.map(|pack| shop.sh(pack));
     let (mut intake, mut random) = (

@@ -3,6 +3,9 @@
 use std::fmt::Write;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use regex::bytes::Regex;
 
 use crate::error::{Error, Result};
 use crate::store::Manifest;
@@ -51,23 +54,13 @@ fn unquote(text: &[u8]) -> Option<(Vec<u8>, &[u8])> {
 
 /// The name on a `---`, `+++`, `rename` or `copy` line, and the date after it if there is one.
 pub(super) fn split(text: &[u8]) -> (Vec<u8>, &[u8]) {
+    // Pasting turns the tab before a date into spaces.
+    static DATE: LazyLock<Option<Regex>> =
+        LazyLock::new(|| Regex::new(r"(?-u)\t| +\d{4}-\d\d-\d\d \d\d:\d\d:\d\d[-+. \d]*$").ok());
     unquote(text).unwrap_or_else(|| {
-        // Pasting turns the tab before a date into spaces.
-        let date = |at: &[u8]| {
-            at[0] == b' '
-                && at[1..5].iter().all(u8::is_ascii_digit)
-                && at[5] == b'-'
-                && at[11] == b' '
-                && at[14] == b':'
-        };
-        match text.iter().position(|&byte| byte == b'\t') {
-            Some(end) => (text[..end].to_vec(), &text[end..]),
-            None => {
-                let (name, date) =
-                    text.split_at(text.windows(15).position(date).unwrap_or(text.len()));
-                (name.trim_ascii_end().to_vec(), date)
-            }
-        }
+        let date = DATE.as_ref().and_then(|date| date.find(text));
+        let (name, date) = text.split_at(date.map_or(text.len(), |date| date.start()));
+        (name.to_vec(), date)
     })
 }
 
@@ -76,7 +69,6 @@ pub(super) fn common(text: &[u8]) -> Option<Vec<u8>> {
     if let Some((name, _)) = unquote(text) {
         return Some(name);
     }
-    let text = text.trim_ascii_end();
     // A name may hold spaces, so the space between the two is found from their equal lengths.
     let both = after_prefix(text)?;
     let mut spaces = memchr::memchr_iter(b' ', both).take(crate::store::MAX_PATH_BYTES);

@@ -143,6 +143,8 @@ fn several_commits_and_plain_diffs_apply() {
     assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
     shop.sh("TZ=EST5 diff -ruN old new >p || test $? = 1");
     assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
+    shop.sh("expand p >pasted; mv pasted p");
+    assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
 }
 
 #[test]
