@@ -1,1 +1,116 @@
-pub fn run() {}
+//! An archive of 50,000 files becomes a cell, beside `sha256sum` and `tar`.
+
+use std::cell::Cell;
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use crate::measure::{compare, output, time, turnkey};
+
+const FILES: usize = 50_000;
+const ROUNDS: usize = 5;
+
+pub fn run() {
+    let directory = tempfile::tempdir().expect("a temporary directory");
+    let top = directory.path();
+    let shell = |script: &str| output(Command::new("sh").args(["-ec", script]).current_dir(top));
+    generate(&top.join("source"));
+    let hash = shell("mkdir repo; tar -czf repo/a.tar.gz source; sha256sum repo/a.tar.gz");
+    let cell = format!(
+        "[cells.a]\narchive = 'a.tar.gz'\nsha256 = '{}'\n",
+        &hash[..64]
+    );
+    fs::write(top.join("repo/turnkey.toml"), cell).expect("writing the configuration");
+
+    // Nothing is deleted until the end, since ext4 is slow to reuse what was just freed.
+    let (turn, peak) = (Cell::new(0), Cell::new(0.0_f64));
+    let fresh = || {
+        shell("sync");
+        format!("run-{}", turn.replace(turn.get() + 1))
+    };
+    let unpack = || {
+        let into = fresh();
+        time(|| {
+            drop(shell(&format!(
+                "sha256sum repo/a.tar.gz; mkdir {into}; tar -xf repo/a.tar.gz -C {into}"
+            )))
+        })
+    };
+    let first = || {
+        let (taken, megabytes) = mount(top, &top.join(fresh()));
+        peak.set(peak.get().max(megabytes));
+        taken
+    };
+    let warm = top.join(fresh());
+    mount(top, &warm);
+    let ratios = compare(
+        "A tar.gz of 50,000 files, from `mount` until the cell is Settled",
+        ROUNDS,
+        vec![
+            ("sha256sum and tar -xf", Box::new(unpack)),
+            ("first mount", Box::new(first)),
+            ("second mount", Box::new(|| mount(top, &warm).0)),
+        ],
+    );
+    println!(
+        "  first mount: {:.2}x (goal: at most 1.5x), in {:.0} MB (goal: under 100 MB)",
+        ratios[1],
+        peak.get()
+    );
+}
+
+/// Distinct text files of about 3 kB, which compress about as well as source code.
+fn generate(top: &Path) {
+    let mut random = fastrand::Rng::with_seed(1);
+    let word = |_| {
+        (0..random.usize(2..12))
+            .map(|_| random.lowercase())
+            .collect()
+    };
+    let words: Vec<String> = (0..500).map(word).collect();
+    for number in 0..FILES {
+        let directory = top.join(format!("{}/{}", number / 1000, number / 20 % 50));
+        fs::create_dir_all(&directory).expect("making a directory");
+        let text: Vec<_> = (0..random.usize(20..800))
+            .map(|_| &*words[random.usize(..words.len())])
+            .collect();
+        fs::write(directory.join(format!("{number}.c")), text.join(" ")).expect("writing a file");
+    }
+}
+
+/// Mounts with all data under `home`. Gives the time until Settled, and the daemon's peak memory.
+fn mount(top: &Path, home: &Path) -> (Duration, f64) {
+    struct Unmount(Command);
+    impl Drop for Unmount {
+        fn drop(&mut self) {
+            self.0.output().ok();
+        }
+    }
+    let command = |arguments: &[&str]| {
+        let mut command = turnkey(home);
+        command.current_dir(top.join("repo")).args(arguments);
+        command
+    };
+    let _unmount = Unmount(command(&["unmount", "../view"]));
+    let taken = time(|| {
+        output(&mut command(&["mount", "--detach", "../view"]));
+        output(&mut command(&["wait"]));
+    });
+    let last = format!("view/external/a/49/49/{}.c", FILES - 1);
+    assert!(top.join(last).is_file(), "the cell is not whole");
+    let status: Value =
+        serde_json::from_str(&output(&mut command(&["status", "--json"]))).expect("the status");
+    let process =
+        fs::read_to_string(format!("/proc/{}/status", status["pid"])).expect("reading /proc");
+    let peak = process.lines().find_map(|line| {
+        line.strip_prefix("VmHWM:")?
+            .strip_suffix("kB")?
+            .trim()
+            .parse::<f64>()
+            .ok()
+    });
+    (taken, peak.expect("the peak memory") * 1024.0 / 1e6)
+}
