@@ -47,7 +47,7 @@ impl Signature {
     }
 
     /// Whether a further change would get another ctime. Clocks tick, some only every two seconds.
-    fn is_settled(self) -> bool {
+    pub(super) fn is_settled(self) -> bool {
         let (seconds, nanoseconds) = self.ctime;
         let tick = if nanoseconds == 0 { 2.1 } else { 0.05 };
         let now = SystemTime::UNIX_EPOCH

@@ -4,6 +4,7 @@
 //! root, its links and its patches, and the store commits the result under its identity.
 
 mod archive;
+mod fetch;
 mod files;
 mod git;
 mod job;
@@ -32,18 +33,16 @@ pub(crate) use job::Job;
 pub(crate) use provenance::{AppliedPatch, Effective, Provenance};
 pub(crate) use watch::Watch;
 
-use crate::config::{Cell, Source, Symlinks};
+use crate::config::{Cell, Symlinks};
 use crate::dirs;
 use crate::error::{Error, Result};
 use crate::name::CellName;
-use crate::store::{Intake, Lock, Manifest, Store};
+use crate::store::{Lock, Store};
 use crate::tree::StoreDir;
-use archive::Archive;
-use files::{Hashes, Reader, open_file};
-use git::Remote;
+use archive::Archives;
+use files::{Hashes, open_file};
 use lockfile::Lockfile;
-use recipe::{Fetched, Recipe};
-use snapshot::Scope;
+use recipe::Recipe;
 
 /// The sources of one repository. Keep one for the life of a mount, and share it between threads:
 /// it remembers the hashes of unchanged files, and its own writes to `turnkey.lock`.
@@ -52,6 +51,7 @@ pub(crate) struct Sources {
     data: PathBuf,
     cache: PathBuf,
     store: Store,
+    archives: Archives,
     lockfile: Arc<Lockfile>,
     hashes: Mutex<HashMap<CellName, Arc<Mutex<Hashes>>>>,
 }
@@ -86,6 +86,7 @@ impl Sources {
         Self {
             repo: repo.to_owned(),
             store: Store::under(&data),
+            archives: Archives::new(&cache),
             lockfile: Arc::new(Lockfile::new(repo, &cache)),
             hashes: Mutex::default(),
             data,
@@ -141,111 +142,6 @@ impl Sources {
         };
         let entry = self.store.find(&recipe.identity(&effective))?;
         Ok(entry.map(|entry| recipe.describe(effective, entry)))
-    }
-
-    /// What the source is, if that can be told without fetching it.
-    fn effective(&self, request: Request<'_>, job: Job<'_>) -> Result<Option<Effective>> {
-        match &request.cell.source {
-            Source::Archive { location, sha256 } => {
-                Archive::new(&self.repo, location, sha256.as_deref())?.expected(job)
-            }
-            Source::Git {
-                url, submodules, ..
-            } => {
-                let remote = Remote::new(&self.repo, url, &self.cache)?;
-                let commit = self
-                    .commit(request)?
-                    .map(|commit| remote.complete(commit, job));
-                Ok(commit
-                    .transpose()?
-                    .flatten()
-                    .map(|commit| Effective::git(&commit, *submodules)))
-            }
-            Source::Path { path, fileset } => {
-                let scope = self.scope(path, fileset.as_deref(), job.skip)?;
-                let tree = self.read(request.name, None, job, |reader| scope.read(reader))?;
-                Ok(Some(Effective::Path {
-                    tree_hash: tree.hash(),
-                }))
-            }
-            _ => Ok(request.output.map(|(path, _)| Effective::nix(path))),
-        }
-    }
-
-    fn fetch(&self, request: Request<'_>, intake: &mut Intake, job: Job<'_>) -> Result<Fetched> {
-        let mut holes = Vec::new();
-        let (effective, tree) = match &request.cell.source {
-            Source::Archive { location, sha256 } => Archive::new(
-                &self.repo,
-                location,
-                sha256.as_deref(),
-            )?
-            .fetch(&self.cache, intake, job)?,
-            Source::Git {
-                url, submodules, ..
-            } => {
-                let unlocked =
-                    || Error::failure("turnkey.lock changed during the update").hint("try again");
-                let wanted = self.commit(request)?.ok_or_else(unlocked)?;
-                let export = Remote::new(&self.repo, url, &self.cache)?.export(
-                    &wanted,
-                    *submodules,
-                    intake,
-                    job,
-                )?;
-                holes = export.holes;
-                (Effective::git(&export.commit, *submodules), export.tree)
-            }
-            Source::Path { path, fileset } => {
-                let scope = self.scope(path, fileset.as_deref(), job.skip)?;
-                let tree =
-                    self.read(request.name, Some(intake), job, |reader| scope.read(reader))?;
-                (
-                    Effective::Path {
-                        tree_hash: tree.hash(),
-                    },
-                    tree,
-                )
-            }
-            _ => {
-                let (path, store) = request
-                    .output
-                    .ok_or_else(|| Error::failure("Nix has not built this cell"))?;
-                let scratch = intake.scratch().to_owned();
-                let copy = |reader: &mut Reader<'_>| {
-                    output::read(path, store, request.cell.symlinks, &scratch, reader)
-                };
-                (
-                    Effective::nix(path),
-                    self.read(request.name, Some(intake), job, copy)?,
-                )
-            }
-        };
-        Ok(Fetched {
-            effective,
-            tree,
-            holes,
-        })
-    }
-
-    fn scope(&self, path: &str, fileset: Option<&str>, views: &[PathBuf]) -> Result<Scope> {
-        let own =
-            [&self.data, &self.cache].map(|own| own.canonicalize().unwrap_or_else(|_| own.clone()));
-        Scope::new(&self.repo, path, fileset, [views, &own].concat())
-    }
-
-    /// Runs `pass` with the hashes that the last one for this cell left.
-    fn read(
-        &self,
-        name: &CellName,
-        intake: Option<&mut Intake>,
-        job: Job<'_>,
-        pass: impl FnOnce(&mut Reader<'_>) -> Result<Manifest>,
-    ) -> Result<Manifest> {
-        let hashes = Arc::clone(self.hashes.lock().entry(name.clone()).or_default());
-        let mut hashes = hashes.lock();
-        let mut reader = Reader::new(&mut hashes, intake, job);
-        pass(&mut reader).inspect(|_| reader.finish())
     }
 }
 

@@ -3,7 +3,7 @@
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
-use super::archive::Archive;
+use super::archive::local_file;
 use super::lockfile::{Key, Lockfile};
 use super::snapshot::Scope;
 use super::{Sources, patch, relock};
@@ -39,9 +39,7 @@ impl Sources {
         );
         files.push(watch.patches.clone());
         match &cell.source {
-            Source::Archive { location, .. } => {
-                files.extend(Archive::local_file(&self.repo, location))
-            }
+            Source::Archive { location, .. } => files.extend(local_file(&self.repo, location)),
             Source::Path { path, fileset } => {
                 files.push(self.repo.join(path));
                 watch.scope = self

@@ -103,6 +103,10 @@ impl Intake {
             ) {
                 return Err(error).context(cannot_write);
             }
+            // With this held, an entry that cannot be found is damaged, not just being collected.
+            let Some(_theirs) = Lock::shared(&directory)? else {
+                continue;
+            };
             if let Some(entry) = self.store.find(identity)? {
                 return Ok(entry);
             }

@@ -164,6 +164,10 @@ fn request(mut url: String) -> Result<Body, Failure> {
     )))
 }
 
+#[expect(
+    deprecated,
+    reason = "ring has no post-quantum key exchange, but a download is checked by its hash"
+)]
 fn agent(uri: &Uri) -> Result<Agent, String> {
     let tls = TlsConfig::builder()
         .root_certs(RootCerts::PlatformVerifier)

@@ -3,6 +3,7 @@
 mod compression;
 mod download;
 mod pax;
+mod place;
 mod proxy;
 mod sha256;
 mod tar;
@@ -11,76 +12,79 @@ mod tests;
 mod unpack;
 mod zip;
 
-use std::ffi::OsString;
+use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io::{ErrorKind, Seek};
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
+
+pub(super) use place::local_file;
+
+use self::place::Place;
 use self::sha256::Sha256;
 use super::files::{Signature, open_file};
 use super::{Effective, Job};
 use crate::error::{Context, Error, Result};
 use crate::store::{Intake, Manifest};
 
-pub(super) struct Archive<'a> {
-    location: &'a str,
-    place: Place,
-    declared: Option<Sha256>,
+/// Where downloads are kept, and the hash that each local archive had when it was last read.
+pub(super) struct Archives {
+    cache: PathBuf,
+    hashes: Mutex<HashMap<PathBuf, (Signature, Sha256)>>,
 }
 
-enum Place {
-    /// Read where it is.
-    Path(PathBuf),
-    /// These two are copied into the cache.
-    FileUrl(PathBuf),
-    Web,
-}
+impl Archives {
+    pub(super) fn new(cache: &Path) -> Self {
+        Self {
+            cache: cache.join("archives"),
+            hashes: Mutex::default(),
+        }
+    }
 
-impl<'a> Archive<'a> {
-    pub(super) fn new(repo: &Path, location: &'a str, sha256: Option<&str>) -> Result<Self> {
+    pub(super) fn get<'a>(
+        &'a self,
+        repo: &Path,
+        location: &'a str,
+        sha256: Option<&str>,
+    ) -> Result<Archive<'a>> {
         let declared = sha256.map(str::trim).filter(|text| !text.is_empty());
-        Ok(Self {
+        Ok(Archive {
+            archives: self,
             location,
             place: Place::of(repo, location)?,
             declared: declared.map(str::parse).transpose()?,
         })
     }
+}
 
-    /// The file on this machine that `location` names, if it names one.
-    pub(super) fn local_file(repo: &Path, location: &str) -> Option<PathBuf> {
-        match Place::of(repo, location).ok()? {
-            Place::Path(path) | Place::FileUrl(path) => Some(path),
-            Place::Web => None,
-        }
-    }
+pub(super) struct Archive<'a> {
+    archives: &'a Archives,
+    location: &'a str,
+    place: Place,
+    declared: Option<Sha256>,
+}
 
+impl Archive<'_> {
     /// What the archive has to be. One in the repository is held to its hash even when the store
     /// has it unpacked, since whoever checks the repository out next will have to unpack it.
     pub(super) fn expected(&self, job: Job<'_>) -> Result<Option<Effective>> {
         if let (Place::Path(path), Some(_)) = (&self.place, self.declared)
             && path.exists()
         {
-            self.verify(self.hash(&mut open(path)?, job)?)?;
+            self.open_verified(path, job)?;
         }
         Ok(self.declared.map(effective))
     }
 
-    pub(super) fn fetch(
-        &self,
-        cache: &Path,
-        intake: &mut Intake,
-        job: Job<'_>,
-    ) -> Result<(Effective, Manifest)> {
+    pub(super) fn fetch(&self, intake: &mut Intake, job: Job<'_>) -> Result<(Effective, Manifest)> {
         let (mut file, sha256, before) = match &self.place {
             Place::Path(path) => {
-                let mut file = open(path)?;
-                let before = self.signature(&file)?;
-                let sha256 = self.verify(self.hash(&mut file, job)?)?;
+                let (file, sha256, before) = self.open_verified(path, job)?;
                 (file, sha256, Some(before))
             }
             _ => {
-                let (file, sha256) = self.through_cache(&cache.join("archives"), job)?;
+                let (file, sha256) = self.through_cache(job)?;
                 (file, sha256, None)
             }
         };
@@ -97,8 +101,27 @@ impl<'a> Archive<'a> {
         Ok((effective(sha256), tree))
     }
 
-    fn through_cache(&self, cache: &Path, job: Job<'_>) -> Result<(File, Sha256)> {
-        let directory = cache.join(
+    fn open_verified(&self, path: &Path, job: Job<'_>) -> Result<(File, Sha256, Signature)> {
+        let mut file = open(path)?;
+        let signature = self.signature(&file)?;
+        let known = self.archives.hashes.lock().get(path).copied();
+        let found = match known {
+            Some((then, sha256)) if then == signature => sha256,
+            _ if signature.is_settled() => {
+                let sha256 = self.hash(&mut file, job)?;
+                self.archives
+                    .hashes
+                    .lock()
+                    .insert(path.to_owned(), (signature, sha256));
+                sha256
+            }
+            _ => self.hash(&mut file, job)?,
+        };
+        Ok((file, self.verify(found)?, signature))
+    }
+
+    fn through_cache(&self, job: Job<'_>) -> Result<(File, Sha256)> {
+        let directory = self.archives.cache.join(
             self.declared
                 .map_or("unpinned".into(), |hash| hash.to_string()),
         );
@@ -195,39 +218,4 @@ fn open(path: &Path) -> Result<File> {
     })?;
     download::check_size(found.len()).map_err(|error| error.about(path.display()))?;
     Ok(file)
-}
-
-impl Place {
-    fn of(repo: &Path, location: &str) -> Result<Self> {
-        super::refuse_option("archive", location)?;
-        let Some((scheme, rest)) = location.split_once("://") else {
-            return Ok(Self::Path(repo.join(location)));
-        };
-        match (
-            &*scheme.to_ascii_lowercase(),
-            rest.strip_prefix("localhost").unwrap_or(rest),
-        ) {
-            ("http" | "https", _) => Ok(Self::Web),
-            ("file", path) if path.starts_with('/') => Ok(Self::FileUrl(
-                OsString::from_vec(percent_decode(path)).into(),
-            )),
-            _ => Err(Error::failure(format!("cannot fetch {location}"))
-                .hint("`archive` takes https://, http://, file:/// or a path")),
-        }
-    }
-}
-
-fn percent_decode(text: &str) -> Vec<u8> {
-    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
-    while let Some(&byte) = rest.split_off_first() {
-        let digits = rest.get(..2).filter(|_| byte == b'%');
-        match digits.and_then(|digits| data_encoding::HEXLOWER_PERMISSIVE.decode(digits).ok()) {
-            Some(decoded) => {
-                bytes.extend(decoded);
-                rest = &rest[2..];
-            }
-            None => bytes.push(byte),
-        }
-    }
-    bytes
 }

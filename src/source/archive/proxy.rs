@@ -12,7 +12,7 @@ use ureq::unversioned::transport::{
 };
 use ureq::{Agent, Proxy, ProxyProtocol};
 
-use super::percent_decode;
+use super::place::percent_decode;
 
 /// The proxy that the environment names for `uri`.
 pub(super) fn for_uri(uri: &Uri) -> Result<Option<Proxy>, String> {

@@ -43,7 +43,7 @@ impl<'a> Mirror<'a> {
         let existed = self.directory.exists();
         match self.fetch(wanted) {
             // If the cache is sound, it stays: the failure may be that the machine is offline.
-            Err(_) if existed && !self.is_sound()? => {
+            Err(_) if existed && !self.is_sound("--connectivity-only")? => {
                 self.discard().and_then(|()| self.fetch(wanted))
             }
             other => other,
@@ -54,12 +54,16 @@ impl<'a> Mirror<'a> {
         self.parse(&format!("refs/turnkey/{wanted}"))
     }
 
-    pub(super) fn is_sound(&self) -> Result<bool> {
+    /// `extent` is an option of `git fsck`.
+    pub(super) fn is_sound(&self, extent: &str) -> Result<bool> {
         let checked = run(
-            self.git().args(["fsck", "--no-dangling", "--progress"]),
+            self.git()
+                .args(["fsck", "--no-dangling", "--progress", extent]),
             self.job,
         );
-        self.job.proceed().map(|()| checked.is_ok())
+        // If Git cannot run at all, or the job was cancelled, the cache is not to blame.
+        run(self.git().arg("version"), self.job)?;
+        Ok(checked.is_ok())
     }
 
     pub(super) fn discard(&self) -> Result<()> {

@@ -117,7 +117,7 @@ impl Remote {
         let commit = mirror.obtain(wanted)?;
         let mut read = || export::export(&mirror, &commit, prefix, &mut export.tree, intake, job);
         let submodules = match read() {
-            Err(_) if !mirror.is_sound()? => mirror
+            Err(_) if !mirror.is_sound("--full")? => mirror
                 .discard()
                 .and_then(|()| mirror.obtain(wanted))
                 .and_then(|_| read()),

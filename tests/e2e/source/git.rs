@@ -1,6 +1,6 @@
 use super::server::Server;
 use super::{CACHE, commit, declare, entries, failure, remove_data};
-use crate::harness::{Run, Sandbox};
+use crate::harness::Sandbox;
 
 #[test]
 fn one_commit_gives_one_tree_whatever_attributes_and_settings_ask_for() {

@@ -54,7 +54,11 @@ impl Server {
             .ok();
         let certificate = CertificateDer::from_pem_file(sandbox.path("server.pem")).unwrap();
         let key = PrivateKeyDer::from_pem_file(sandbox.path("server.key")).unwrap();
-        let config = ServerConfig::builder()
+        #[expect(deprecated, reason = "the same provider as the program")]
+        let provider = rustls::crypto::ring::default_provider();
+        let config = ServerConfig::builder_with_provider(provider.into())
+            .with_safe_default_protocol_versions()
+            .unwrap()
             .with_no_client_auth()
             .with_single_cert(vec![certificate], key);
         Self::listen(sandbox, Some(Arc::new(config.unwrap())))
