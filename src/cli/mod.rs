@@ -13,6 +13,7 @@ mod global;
 mod history;
 mod links;
 mod lock;
+mod manual;
 mod mount;
 mod output;
 mod progress;
@@ -20,6 +21,7 @@ mod provenance;
 mod status;
 mod step;
 mod supervise;
+mod transient;
 mod wait;
 
 use std::process::{ExitCode, Termination};
@@ -68,7 +70,7 @@ commands! {
     Provenance(provenance::Provenance),
     Links(links::Links),
     Completions(completions::Completions),
-    Man(completions::Man),
+    Man(manual::Man),
 }
 
 /// One view of a monorepo and its Nix-built dependencies, updated atomically under an access policy

@@ -56,6 +56,10 @@ impl Display for Report {
                 _ => ("pending", format!("{reason} ({})", cells.join(", "))),
             });
         }
+        for (cell, paths) in &self.conflicts {
+            let describe = |path| format!("{cell}/{path} was edited, and an update has changed it");
+            facts.extend(paths.iter().map(|path| ("conflict", describe(path))));
+        }
         f.write_str(&output::table(
             facts.into_iter().map(|(name, fact)| [name.into(), fact]),
         ))?;

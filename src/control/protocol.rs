@@ -89,6 +89,8 @@ pub(crate) struct Report {
     /// For each change that a hold is keeping back, the cells that it will update.
     pub(crate) pending: BTreeMap<String, Vec<CellName>>,
     pub(crate) steps_off: bool,
+    /// For each cell, the edited files that an update has changed since.
+    pub(crate) conflicts: BTreeMap<CellName, Vec<String>>,
 }
 
 impl Report {

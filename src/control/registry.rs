@@ -3,10 +3,10 @@
 //! The directory is `/tmp/turnkey-UID` whatever the environment says, so that a login shell finds
 //! a mount that a service manager started. A daemon keeps its record locked while it lives.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
 use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
@@ -19,6 +19,8 @@ use crate::fuse::table;
 use crate::stored::{self, Unusable};
 
 const VERSION: u32 = 1;
+/// Private, and with the sticky bit that keeps cleaners of `/tmp` off a file however old it is.
+pub(super) const MODE: u32 = 0o1600;
 
 /// What shows the view.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
@@ -55,9 +57,14 @@ impl Record {
         self.repo.components().chain(inside.components()).collect()
     }
 
+    /// Whether the daemon has been killed, and has yet to let go of everything.
+    pub(crate) fn is_dying(&self) -> bool {
+        process::is_dying(self.pid)
+    }
+
     /// Lets a daemon that was killed finish dying, so that it holds no lock any more.
     pub(crate) fn wait_until_gone(&self) {
-        if process::is_dying(self.pid) {
+        if self.is_dying() {
             process::wait_for_exit(self.pid);
         }
     }
@@ -152,6 +159,8 @@ impl Registry {
         stored::write_json(&path, VERSION, record)?;
         let lock = File::open(&path).context(cannot)?;
         lock.lock().context(cannot)?;
+        lock.set_permissions(Permissions::from_mode(MODE))
+            .context(cannot)?;
         let claim = Claim { path, _lock: lock };
         let listener = Listener::bind(&self.socket(&record.point))?;
         self.directory.unlock().context(cannot)?;
@@ -223,8 +232,6 @@ impl Drop for Claim {
 
 #[cfg(test)]
 mod tests {
-    use std::os::unix::fs::PermissionsExt;
-
     use super::*;
 
     const VERSION_1: &str = r#"{"version":1,"point":"/view","repo":[47,255],"pid":7,"backend":"links","transient":false}"#;

@@ -22,7 +22,7 @@ impl Listener {
         let cannot = || "cannot create the control socket";
         let _ = fs::remove_file(path);
         let listener = UnixListener::bind(path).context(cannot)?;
-        fs::set_permissions(path, Permissions::from_mode(0o600)).context(cannot)?;
+        fs::set_permissions(path, Permissions::from_mode(super::registry::MODE)).context(cannot)?;
         Ok(Self(listener))
     }
 

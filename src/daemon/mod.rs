@@ -3,9 +3,12 @@
 mod library;
 mod notify;
 mod point;
+mod report;
 mod server;
 
+use std::path::PathBuf;
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::runtime::Runtime;
@@ -35,7 +38,7 @@ const GRACE: Duration = Duration::from_secs(2);
 /// What a mount is asked for.
 pub(crate) struct Options {
     pub(crate) config: CompositionConfig,
-    pub(crate) repo: std::path::PathBuf,
+    pub(crate) repo: PathBuf,
     pub(crate) access: Access,
     pub(crate) cache: fuse::Cache,
     pub(crate) backend: BackendKind,
@@ -206,7 +209,6 @@ fn ending_signals() -> Result<Vec<Signal>> {
 }
 
 async fn any(signals: &mut [Signal]) {
-    use std::task::Poll;
     std::future::poll_fn(|context| {
         let came = signals
             .iter_mut()

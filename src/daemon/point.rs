@@ -105,7 +105,8 @@ fn check_place(point: &Path) -> Result<()> {
 /// Takes away what a dead daemon left at `point`. `dead` is its record, if that has survived.
 pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
     if table::mounted_at(point).is_some_and(|mounted| mounted.is_turnkey) {
-        if dead.is_none() && !is_disconnected(point) {
+        // The record may be older than the mount, so it alone is no proof.
+        if !dead.is_some_and(Record::is_dying) && is_served(point).unwrap_or(dead.is_none()) {
             let message = format!("{} is busy: another user's turnkey has it", point.display());
             return Err(
                 Error::failure(message).hint("only the user who made a mount can control it")
@@ -119,11 +120,12 @@ pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
     links::clear_dead(point)
 }
 
-/// Asks on another thread, since a mount whose daemon is stopped never answers.
-fn is_disconnected(point: &Path) -> bool {
+/// Whether the mount at `point` has a daemon, or `None` if there is no answer. It asks on another
+/// thread, since one that is stopped or stuck never answers.
+fn is_served(point: &Path) -> Option<bool> {
     let (answer, answered) = mpsc::channel();
     let point = point.to_owned();
     std::thread::spawn(move || answer.send(rustix::fs::statfs(point).err()));
-    let error = answered.recv_timeout(Duration::from_secs(2));
-    matches!(error, Ok(Some(Errno::NOTCONN | Errno::CONNABORTED)))
+    let error = answered.recv_timeout(Duration::from_secs(2)).ok()?;
+    Some(!matches!(error, Some(Errno::NOTCONN | Errno::CONNABORTED)))
 }

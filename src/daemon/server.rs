@@ -7,10 +7,10 @@ use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::mpsc;
 
 use crate::backend::Backend;
-use crate::control::{self, Connection, Listener, Record, Reply, Report, Request};
+use crate::control::{self, Connection, Listener, Record, Reply, Request};
 use crate::error::{Error, Result};
-use crate::policy::{Access, MountPolicy, Override};
-use crate::state::{StateMachine, States};
+use crate::policy::{MountPolicy, Override};
+use crate::state::{StateMachine, States, Status};
 use crate::update::{Event, Handle, Hold};
 
 /// Ends the mount. It carries the connection of whoever waits to hear the outcome.
@@ -22,7 +22,7 @@ pub(crate) struct Server {
     pub(crate) states: StateMachine,
     pub(crate) updates: Handle,
     pub(super) backend: Arc<dyn Backend>,
-    policy: Arc<MountPolicy>,
+    pub(super) policy: Arc<MountPolicy>,
     stop: mpsc::UnboundedSender<Stop>,
     /// The process ids of the `exec`s that are attached, and of those that have a hold.
     attached: Mutex<Vec<u32>>,
@@ -137,12 +137,16 @@ impl Server {
                 let message = "cannot wait inside `exec --hold`: no update starts until it ends";
                 return Err(Error::failure(message).hint("wait after it, or leave out --hold"));
             }
-            Request::Wait { .. } => relay(&mut events, connection, updates.wait()).await??,
+            Request::Wait { .. } => {
+                self.recap(connection).await?;
+                relay(&mut events, connection, updates.wait()).await??
+            }
             Request::Begin {
                 access,
                 hold,
                 inside,
             } => {
+                self.recap(connection).await?;
                 let states = if hold || self.is_inside_hold(pid, inside) {
                     let held = relay(&mut events, connection, updates.hold()).await??;
                     session.hold = Some((held, Listed::new(&self.holders, pid)));
@@ -167,7 +171,32 @@ impl Server {
             }
             Request::Detach | Request::Unmount => unreachable!("these end the conversation"),
         };
-        Ok(Reply::Status(Box::new(self.report(states))))
+        Ok(Reply::Status(Box::new(self.report(states).await)))
+    }
+
+    /// Tells a command that joins an update part-way where it stands.
+    async fn recap(&self, connection: &mut Connection) -> Result<()> {
+        let States { config, cells, .. } = self.states.read(States::clone);
+        let cells = cells.into_iter().map(|(cell, status)| (Some(cell), status));
+        for (cell, status) in [(None, config)].into_iter().chain(cells) {
+            let Status {
+                state,
+                reason,
+                error,
+                ..
+            } = status;
+            if state.is_updating() {
+                connection
+                    .send(&Reply::Event(Event::State {
+                        cell,
+                        state,
+                        reason,
+                        error,
+                    }))
+                    .await?;
+            }
+        }
+        Ok(())
     }
 
     /// Descent misses a child that has made itself a daemon, and the variable behind `inside`
@@ -176,25 +205,6 @@ impl Server {
         let is_around =
             |&holder: &u32| inside == Some(holder) || control::descends_from(pid, holder);
         self.holders.lock().iter().any(is_around)
-    }
-
-    fn report(&self, states: States) -> Report {
-        Report {
-            state: states.state(),
-            generation: states.generation,
-            policy: self.policy.name(Access::default()).to_owned(),
-            block_timeout: self.policy.timeout(Access::default()).as_secs_f64(),
-            mount_point: self.record.point.to_string_lossy().into_owned(),
-            repo: self.record.repo.to_string_lossy().into_owned(),
-            pid: self.record.pid,
-            backend: self.record.backend,
-            cells: states.cells,
-            config: states.config,
-            blocked: self.backend.blocked(),
-            held: self.updates.is_held(),
-            pending: self.updates.pending(),
-            steps_off: self.updates.steps_off(),
-        }
     }
 }
 

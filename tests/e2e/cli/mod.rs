@@ -1,18 +1,62 @@
 //! The commands that start, query and stop a mount.
 
-use crate::harness::{Run, Sandbox};
+mod control;
+mod crashes;
+mod exec;
+mod library;
+mod mounting;
+mod reporting;
+mod service;
 
-#[test]
-fn the_test_flake_builds_and_can_be_held() {
+use std::fs;
+
+use crate::harness::{Output, Run, Sandbox, skip_optional};
+
+/// A repository with no cells, which needs no Nix.
+fn bare() -> Sandbox {
+    let sandbox = Sandbox::new();
+    sandbox.write("turnkey.toml", "discover = false\n");
+    sandbox.write("src/file", "text");
+    sandbox
+}
+
+/// A repository with the cell `a`.
+fn one_cell() -> Sandbox {
     let sandbox = Sandbox::new();
     sandbox.flake(&["a"]);
-    let (evaluation, build) = (sandbox.hold_evaluation(), sandbox.hold_build("a"));
-    let script = "nix eval --raw .#a-cell && nix build --no-link .#a-cell";
-    let mut nix = sandbox.command("sh").args(["-c", script]).start();
-    evaluation.reached();
-    evaluation.release();
-    build.reached();
-    build.release();
-    let built = sandbox.on_disk(&nix.finish().ok());
-    assert_eq!(sandbox.read(built.join("version")), "1");
+    sandbox
+}
+
+/// The command lines of the processes that came from `sandbox`.
+fn processes(sandbox: &Sandbox) -> Vec<String> {
+    let mark = sandbox.path("").display().to_string();
+    let of_sandbox = |process: fs::DirEntry| {
+        let read = |name| fs::read(process.path().join(name)).unwrap_or_default();
+        let [command, environment] =
+            ["cmdline", "environ"].map(|name| String::from_utf8_lossy(&read(name)).into_owned());
+        (command.contains(&mark) || environment.contains(&mark)).then_some(command)
+    };
+    fs::read_dir("/proc")
+        .unwrap()
+        .flatten()
+        .filter_map(of_sandbox)
+        .collect()
+}
+
+/// Runs `turnkey` where there is no `/dev/fuse`, if this user may make such a place.
+fn without_fuse(sandbox: &Sandbox, arguments: &[&str]) -> Option<Output> {
+    if sandbox.sh("unshare -rm mount -t tmpfs none /dev").code != 0 {
+        skip_optional("hiding /dev/fuse needs a user namespace");
+        return None;
+    }
+    let script = r#"touch "$TMPDIR/null" && mount --bind /dev/null "$TMPDIR/null" &&
+        mount -t tmpfs none /dev && touch /dev/null && mount --bind "$TMPDIR/null" /dev/null &&
+        exec turnkey "$@""#;
+    let mut command = sandbox.command("unshare");
+    Some(
+        command
+            .args(["-rm", "sh", "-c", script, "sh"])
+            .args(arguments)
+            .run(),
+    )
 }
