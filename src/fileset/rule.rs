@@ -91,6 +91,10 @@ impl Rule {
                 parts.push(rule);
                 Self::Intersection(parts)
             }
+            (rule, Self::Intersection(mut parts)) => {
+                parts.insert(0, rule);
+                Self::Intersection(parts)
+            }
             (a, b) => Self::Intersection(vec![a, b]),
         }
     }

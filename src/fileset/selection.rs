@@ -104,3 +104,92 @@ fn admits(set: &FileSet, path: &Path, disk: &Disk) -> Result<bool> {
         None => Ok(holds(FileType::Regular)? || holds(FileType::Symlink)?),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::process::Command;
+
+    use super::*;
+
+    struct Repo(
+        PathBuf,
+        #[expect(dead_code, reason = "it cleans up")] tempfile::TempDir,
+    );
+
+    impl Repo {
+        fn new(script: &str) -> Self {
+            let directory = tempfile::tempdir().unwrap();
+            let repo = Self(fs::canonicalize(&directory).unwrap(), directory);
+            repo.sh(script);
+            repo
+        }
+
+        fn sh(&self, script: &str) {
+            let status = Command::new("sh")
+                .args(["-ec", script])
+                .current_dir(&self.0)
+                .status();
+            assert!(status.unwrap().success());
+        }
+
+        fn select(&self, text: &str) -> Selection {
+            let expression = Expression::evaluate("set", text, &self.0, &[self.0.join("view")]);
+            Selection::new(expression, &self.0)
+        }
+
+        /// Those of `paths` that could matter.
+        fn mattering(&self, selection: &Selection, paths: &'static str) -> String {
+            let matters = |path: &&str| selection.could_matter(&self.0.join(path));
+            paths
+                .split(' ')
+                .filter(matters)
+                .collect::<Vec<_>>()
+                .join(" ")
+        }
+    }
+
+    #[test]
+    fn only_a_change_inside_the_set_matters() {
+        let repo =
+            Repo::new("mkdir -p api/v1 api/old; touch api/v1/a.proto api/notes.md top.proto");
+        let selection =
+            repo.select(r#"difference (fileFilter (f: f.hasExt "proto") ./api) ./api/old"#);
+        repo.sh("mv api/v1 moved; mkdir api/v2; touch api/b.proto api/old/c.proto");
+        let inside = "api api/v1 api/v2 api/b.proto api/gone.proto";
+        assert_eq!(repo.mattering(&selection, inside), inside);
+        let outside = "top.proto moved api/notes.md api/gone.swp api/old api/old/c.proto";
+        assert_eq!(repo.mattering(&selection, outside), "");
+        assert!(!selection.directories().contains(&repo.0.join("api/old")));
+    }
+
+    #[test]
+    fn what_the_expression_consulted_is_watched_even_after_a_failure() {
+        let repo = Repo::new("git init -q; mkdir nix; echo ../later/file >nix/set.nix");
+        let selection = repo.select("union (gitTracked ./.) (import ./nix/set.nix)");
+        assert!(selection.files().is_err());
+        repo.sh("mkdir later");
+        let paths = "nix/set.nix nix/other.nix .git/index .git/HEAD later other";
+        assert_eq!(
+            repo.mattering(&selection, paths),
+            "nix/set.nix .git/index later"
+        );
+        for directory in ["", ".git", "nix"] {
+            assert!(selection.directories().contains(&repo.0.join(directory)));
+        }
+    }
+
+    #[test]
+    fn a_mount_point_counts_as_an_empty_directory() {
+        let repo = Repo::new("mkdir view; touch a view/b");
+        for text in ["./.", "unions [ ./a ./view (maybeMissing ./view/b) ]"] {
+            let selection = repo.select(text);
+            assert_eq!(
+                selection.files().unwrap(),
+                [("a".into(), FileType::Regular)]
+            );
+            assert_eq!(repo.mattering(&selection, "a view view/b"), "a");
+            assert!(!selection.directories().contains(&repo.0.join("view")));
+        }
+    }
+}

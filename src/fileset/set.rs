@@ -41,6 +41,7 @@ impl FileSet {
     }
 
     /// The file at `path`, or all files below it if it is a directory. It must exist.
+    #[doc(alias = "from_source")]
     pub fn from_path(path: impl AsRef<Path>) -> Result<Self> {
         existing("from_path", path.as_ref()).map(|found| Self::whole(&found))
     }
@@ -65,6 +66,7 @@ impl FileSet {
     /// version control data, editors' backups, `*.o`, `*.so`, `result*` links and special files.
     ///
     /// `fromSource` of a plain path is [`from_path`](Self::from_path).
+    #[doc(alias = "from_source")]
     pub fn from_clean_source(path: impl AsRef<Path>) -> Result<Self> {
         let found = existing("from_clean_source", path.as_ref())?;
         let test = Arc::new(|file: &File<'_>| Ok(file.is_clean()));

@@ -21,7 +21,7 @@ impl Fault {
 
     pub(super) fn unsupported(what: &str) -> Self {
         let message = format!("{what} is not supported in file set expressions");
-        Self::new(message, "docs/filesets.md lists the part of Nix that is")
+        Self::new(message, "docs/filesets.md lists what is supported")
     }
 
     /// For an error that needs no place in front of it.

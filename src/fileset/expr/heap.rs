@@ -172,6 +172,12 @@ impl Heap {
         self.steps.update(|steps| steps + bytes / BYTES_PER_STEP);
     }
 
+    /// Runs work that takes far longer than a step, and far more stack, such as a walk of the disk.
+    pub(super) fn heavy<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+        self.steps.update(|steps| steps + MAX_STEPS / 2000);
+        self.nested(MAX_DEPTH / 10, work)
+    }
+
     fn charge(&self, bytes: usize) {
         self.bytes.update(|used| used.saturating_add(bytes));
     }

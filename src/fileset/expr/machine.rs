@@ -20,7 +20,7 @@ use crate::fileset::rule::Test;
 use crate::fileset::{File, FileSet, stack, syntax};
 use crate::text;
 
-/// What a token costs once it is parsed, at a rough average over the bytes of the text.
+/// What code costs once it is parsed, roughly.
 const BYTES_PER_BYTE_OF_CODE: usize = 4;
 
 /// Reentrant, because `toList` and `trace` run filters in the middle of an evaluation.

@@ -18,9 +18,9 @@ mod value;
 use std::path::{Path, PathBuf};
 
 use self::machine::{Machine, Shared};
-use super::disk::{Consulted, Disk, Found};
-use super::{FileSet, FileType, Source, stack};
-use crate::error::{Context, Result};
+use super::disk::{Consulted, Disk};
+use super::{FileSet, Source, stack};
+use crate::error::Result;
 
 /// An evaluated expression: its set, or why it has none. The filters of the set call back into the
 /// evaluator, so they work for as long as this lives.
@@ -49,20 +49,6 @@ impl Expression {
         Ok(Self::evaluate(&name, &text, directory, mounts))
     }
 
-    /// All the files below `directory`, for where no expression is given.
-    pub(crate) fn everything(directory: &Path, mounts: &[PathBuf]) -> Self {
-        let disk = Disk::skipping(mounts, directory);
-        let set = directory.canonicalize().map(|path| {
-            let kind = FileType::Directory;
-            FileSet::whole(&Found { path, kind })
-        });
-        Self {
-            machine: Machine::shared(disk.clone()),
-            disk,
-            set: set.context(|| format!("cannot read {}", directory.display())),
-        }
-    }
-
     /// The absolute path of each file, sorted by component.
     pub(crate) fn to_list(&self) -> Result<Vec<PathBuf>> {
         self.set()?.list(&self.disk)
@@ -82,5 +68,48 @@ impl Expression {
 
     pub(super) fn consulted(&self) -> Consulted {
         self.machine.lock().consulted.borrow().clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SAMPLES: [&str; 4] = [
+        r#"let inherit (lib) any; e = [ "rs" ''md'' ]; in fileFilter (f: any f.hasExt e) ./."#,
+        r#"unions (map (n: maybeMissing ./${n}.rs) [ "a" "${"b"}" ] ++ [ (./. + "/a.rs") ])"#,
+        r#"({ a ? { b.c = 1; }, ... }@s: if a.b.c or 2 > -1 && !(s ? a) then ./. else empty) { }"#,
+        r#"fileFilter (f: builtins.match "([^]a-c[:digit:]]|\\.){1,2}.*" f.name != null) ./."#,
+    ];
+    const PIECES: &str = r#"( ) [ ] { } ${ " '' . ; : , @ = \ - ^ * or rec with inherit é <a>"#;
+
+    #[test]
+    fn a_mutated_expression_gives_a_set_or_an_error_with_its_place() {
+        let directory = tempfile::tempdir().unwrap();
+        let top = directory.path().canonicalize().unwrap();
+        std::fs::write(top.join("a.rs"), "").unwrap();
+        let pieces: Vec<_> = PIECES.split(' ').chain([" "]).collect();
+        let mut rng = fastrand::Rng::with_seed(9);
+        let mut sets = 0;
+        for sample in SAMPLES.iter().cycle().take(3000) {
+            let mut text: Vec<char> = sample.chars().collect();
+            for _ in 0..rng.usize(1..4) {
+                let start = rng.usize(..text.len());
+                let end = text.len().min(start + rng.usize(..3));
+                let piece = rng.choice(&pieces).filter(|_| rng.bool()).unwrap_or(&"");
+                text.splice(start..end, piece.chars());
+            }
+            let text = String::from_iter(text);
+            let expression = Expression::evaluate("set", &text, &top, &[]);
+            let inside = FileSet::from_path(&top).unwrap();
+            match expression
+                .set()
+                .and_then(|set| inside.intersection(set.clone()).to_list())
+            {
+                Ok(_) => sets += 1,
+                Err(error) => assert!(error.to_string().starts_with("set:1:"), "{text}\n{error}"),
+            }
+        }
+        assert!(sets > 50, "only {sets} mutants were valid");
     }
 }

@@ -13,8 +13,6 @@ use super::value::{Set, Text, Value};
 use crate::fileset::rule::Test;
 use crate::fileset::{File, FileSet, Submodules, file, git, source, trace};
 
-/// A walk of the disk takes the stack of this many evaluations.
-const LEVELS_PER_WALK: usize = 1000;
 const ON_SOURCES: &[Library] = &[Lib, Sources];
 
 pub(super) static ALL: &[Builtin] = &[
@@ -142,7 +140,9 @@ fn to_source(m: &Machine, a: &[Thunk]) -> Outcome<Value> {
 
 fn to_list(m: &Machine, a: &[Thunk]) -> Outcome<Value> {
     let set = m.set(a[0], "the argument of `toList`")?;
-    let files = m.walking(&set, |files| files.list(&m.disk))?;
+    let files = m
+        .heap
+        .heavy(|| set.files.list(&m.disk).map_err(Fault::located))?;
     m.heap
         .reserve(files.iter().map(|file| file.as_os_str().len()).sum())?;
     let files = files
@@ -185,13 +185,17 @@ impl Machine {
 
     fn tracked(&self, path: Thunk, argument: &str, submodules: Submodules) -> Outcome<Value> {
         let top = self.existing(path, argument)?;
-        let files = git::tracked(&top, submodules, &mut self.consulted.borrow_mut())?;
+        let consulted = &mut self.consulted.borrow_mut();
+        let files = self
+            .heap
+            .heavy(|| Ok(git::tracked(&top, submodules, consulted)?))?;
         Ok(Set::single(files).into())
     }
 
     fn trace(&self, set: Thunk, argument: &str) -> Outcome<Set> {
         let set = self.set(set, argument)?;
-        self.walking(&set, |files| trace::print(files, &self.disk))?;
+        self.heap
+            .heavy(|| trace::print(&set.files, &self.disk).map_err(Fault::located))?;
         Ok(set)
     }
 
@@ -200,14 +204,5 @@ impl Machine {
         let files = FileSet::entries_where(&origin, test).intersection(inner.files);
         let parts = inner.parts + 1;
         Ok(Value::Source(Arc::new((origin, Set { files, parts }))))
-    }
-
-    fn walking<T>(
-        &self,
-        set: &Set,
-        walk: impl FnOnce(&FileSet) -> crate::error::Result<T>,
-    ) -> Outcome<T> {
-        self.heap
-            .nested(LEVELS_PER_WALK, || walk(&set.files).map_err(Fault::located))
     }
 }

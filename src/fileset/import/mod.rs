@@ -6,6 +6,7 @@ mod listing;
 mod nar;
 mod pipe;
 mod read;
+mod wire;
 
 use std::env;
 use std::path::{Path, PathBuf};
@@ -65,10 +66,7 @@ pub(super) fn import(name: &str, list: &List<'_>) -> Result<Imported> {
         let listing = list()?;
         let path = path_of(name, cache::digest(&listing)?)?;
         let mut daemon = started.take().unwrap_or_else(Daemon::start)?;
-        daemon.greet()?;
-        // The root comes first, or the path could be collected just after it was seen.
-        daemon.add_temporary_root(&path)?;
-        if daemon.has(&path)? {
+        if daemon.hold(&path)? {
             tracing::debug!("{} is in the store already", path.display());
         } else {
             tracing::debug!("sending {} to the store", path.display());

@@ -132,7 +132,7 @@ impl<'a> Reader<'a> {
             Some((open, directory)) if open == parent => directory,
             _ => {
                 let path = self.root.join(OsStr::from_bytes(parent));
-                let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+                let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
                 let directory = fs::open(path, flags, Mode::empty());
                 let directory = directory.map_err(|cause| self.failure(entry, cause))?;
                 self.honest = fs::fstatfs(&directory)
@@ -170,7 +170,9 @@ impl<'a> Reader<'a> {
 
     fn failure(&self, entry: &Entry, cause: Errno) -> Failure {
         match cause {
+            // It is gone, or has become something else.
             Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NXIO => self.changed(entry),
+            Errno::INVAL if entry.1 == FileType::Symlink => self.changed(entry),
             _ => disk::unreadable(&self.root.join(&entry.0), io::Error::from(cause)).into(),
         }
     }
