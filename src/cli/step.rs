@@ -1,16 +1,20 @@
 //! `turnkey run` and `turnkey why`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::Path;
 use std::process::ExitCode;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use serde_json::{Value, json};
 
-use super::{Global, output, progress};
+use super::progress::{self, Progress};
+use super::{Global, output};
 use crate::backend::Composition;
 use crate::config::{Config, FilesystemMode};
 use crate::error::{Error, Result};
+use crate::name::CellName;
 use crate::step::{Names, Outcome, Request, Standing, Steps};
+use crate::update;
 
 /// Run the steps whose inputs have changed
 #[derive(clap::Args)]
@@ -53,14 +57,18 @@ impl Run {
         };
         let mode = self.mode.filesystem_mode.or(config.filesystem_mode);
         steps.set_mode(mode.unwrap_or(default), &names);
-        let outcomes = steps
-            .run(Request {
-                steps: &names,
-                composition: &Composition::default(),
-                cancel: cancel_on_signal(),
-                log: &|step, line| progress::note(format_args!("[{step}] {line}")),
-            })?
-            .steps;
+        let mut cells = Cells::new(&repo);
+        let request = Request {
+            steps: &names,
+            composition: &Composition::default(),
+            cancel: cells.cancel,
+            log: &|step, line| progress::note(format_args!("[{step}] {line}")),
+        };
+        let outcomes = steps.run_building(request, &mut |names| cells.build(names))?;
+        cells
+            .errors
+            .iter()
+            .for_each(|error| progress::note(format_args!("error: {error}")));
         report(global, &outcomes)
     }
 }
@@ -108,7 +116,11 @@ impl Why {
         if let Some(mode) = self.mode.filesystem_mode {
             steps.set_mode(mode, &steps.graph().names());
         }
-        let composition = &Composition::default();
+        let mut cells = Cells::new(&repo);
+        let composition = &cells.build(&steps.graph().cells(&before))?;
+        if let Some(error) = cells.errors.pop() {
+            return Err(error);
+        }
         let (would_run, mut reason) = match steps.standing(&name, composition)? {
             Standing::Stale(reason) => (true, format!("it would run, because {reason}")),
             Standing::Fresh(reason) => (
@@ -127,6 +139,61 @@ impl Why {
         global.report(&json!({ "steps": { &name: entry } }), || {
             format!("{name}: {reason}")
         })
+    }
+}
+
+/// Builds the cells that steps use, with no mount.
+struct Cells<'a> {
+    repo: &'a Path,
+    cancel: &'static AtomicBool,
+    /// Keeps what was built from the garbage collector.
+    built: Vec<update::Outcome>,
+    /// Why cells failed in the last build.
+    errors: Vec<Error>,
+}
+
+impl<'a> Cells<'a> {
+    fn new(repo: &'a Path) -> Self {
+        Self {
+            repo,
+            cancel: cancel_on_signal(),
+            built: Vec::new(),
+            errors: Vec::new(),
+        }
+    }
+
+    fn build(&mut self, names: &BTreeSet<CellName>) -> Result<Composition> {
+        if names.is_empty() {
+            return Ok(Composition::default());
+        }
+        let mut composition = Composition::default();
+        self.errors.clear();
+        let progress = Progress::new();
+        let mut build = |names: &BTreeSet<CellName>| {
+            let outcome =
+                update::build_cells(self.repo, names, self.cancel, |event| progress.show(&event))?;
+            composition.cells.extend(outcome.composition.cells.clone());
+            self.built.push(outcome);
+            Ok(())
+        };
+        match build(names) {
+            Ok(()) => {}
+            Err(error) if names.len() == 1 => self.errors.push(error),
+            // Cells that are built together fail together. A step that uses a good one may mend the others.
+            Err(_) => self.errors.extend(
+                names
+                    .iter()
+                    .filter_map(|name| build(&[name.clone()].into()).err()),
+            ),
+        }
+        // An unknown cell is a mistake in the configuration, which no step can mend.
+        let is_final =
+            |error: &&Error| error.exit_status() != 1 || self.cancel.load(Ordering::Relaxed);
+        self.errors
+            .iter()
+            .find(is_final)
+            .cloned()
+            .map_or(Ok(composition), Err)
     }
 }
 

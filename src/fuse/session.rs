@@ -76,7 +76,7 @@ impl Session {
         Ok(started)
     }
 
-    pub(super) fn notifier(&self) -> Notifier {
+    pub(crate) fn notifier(&self) -> Notifier {
         self.notifier.clone()
     }
 

@@ -13,7 +13,6 @@ use super::view::{Adapter, Cells, Trace, View};
 use super::workspace::Scratch;
 use super::{Request, environment, process, verify};
 use crate::error::{Error, Result};
-use crate::fuse::session::Session;
 
 /// How much of a failed command's output goes into the error.
 const KEPT_LINES: usize = 10;
@@ -38,10 +37,10 @@ impl Execution {
     ) -> Result<Self> {
         let (step, point) = (sight.step(), scratch.view());
         let stage = Arc::new(Disk::new(&scratch.stage())?);
-        let adapter = Adapter::new(View::new(sight.clone(), cells, stage.clone())?);
-        let _session = {
+        let view = View::new(sight.clone(), cells, stage.clone())?;
+        let (adapter, _session) = {
             let _descriptors = process::DESCRIPTORS.lock();
-            Session::start(adapter.clone(), &point, false, Box::new(|| ()))?
+            Adapter::mount(view, &point)?
         };
         let mut last_lines = VecDeque::new();
         let mut log = |line: &str| {

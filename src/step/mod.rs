@@ -13,6 +13,7 @@ mod mode;
 mod process;
 mod publish;
 mod record;
+mod rounds;
 mod runner;
 mod schedule;
 mod sight;
@@ -86,9 +87,23 @@ impl Outcome {
         Self { ran, reason, error }
     }
 
-    pub(crate) fn unable(error: Error) -> Self {
+    fn unable(error: Error) -> Self {
         let reason = error.to_string().lines().next().unwrap_or_default().into();
         Self::new(false, reason, Some(error))
+    }
+
+    fn skipped(failed: &str) -> Self {
+        Self::unable(Error::failure(format!(
+            "it needs step `{failed}`, which failed"
+        )))
+    }
+
+    /// Names the step in its error.
+    fn of(self, step: &str) -> Self {
+        let error = self
+            .error
+            .map(|error| error.about(format_args!("step `{step}`")));
+        Self { error, ..self }
     }
 }
 

@@ -51,16 +51,11 @@ pub(super) fn schedule(
                 .uses
                 .values()
                 .find(|need| board.done[need].error.is_some());
-            let mut outcome = match failed.map(|&need| &graph.nodes[need].name) {
-                Some(need) => Outcome::unable(Error::failure(format!(
-                    "it needs step `{need}`, which failed"
-                ))),
+            let outcome = match failed.map(|&need| &graph.nodes[need].name) {
+                Some(need) => Outcome::skipped(need),
                 None => MutexGuard::unlocked(&mut board, || work(id)),
             };
-            outcome.error = outcome
-                .error
-                .map(|error| error.about(format_args!("step `{}`", node.name)));
-            board.done.insert(id, outcome);
+            board.done.insert(id, outcome.of(&node.name));
             for user in &node.users {
                 let needs = board.waiting.get_mut(user);
                 if needs.is_some_and(|needs| needs.remove(&id) && needs.is_empty()) {

@@ -115,7 +115,7 @@ fn definition(step: &Step, composition: &Composition) -> Result<Definition> {
         .map(|name| match composition.cells.get(name) {
             Some(tree) => Ok((name.to_string(), Hash(tree.root().digest()))),
             None => Err(
-                Error::failure(format!("its cell {name} has not been built"))
+                Error::failure(format!("its cell {name} could not be built"))
                     .hint("`turnkey check` builds every cell, and says what is wrong"),
             ),
         });

@@ -3,6 +3,8 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
 
 use tokio::sync::broadcast::error::RecvError;
 
@@ -82,19 +84,29 @@ pub(crate) async fn once(
     })
 }
 
-/// Builds `cells` for steps to use, and fails if one of them does. It blocks.
+/// Builds `cells` for steps to use, and fails if one of them does. It blocks until then, or until
+/// `cancel` is set.
 pub(crate) fn build_cells(
     repo: &Path,
     cells: &BTreeSet<CellName>,
+    cancel: &AtomicBool,
     listener: impl FnMut(Event),
 ) -> Result<Outcome> {
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_all()
         .build();
-    let outcome =
-        runtime
-            .context(|| "cannot start")?
-            .block_on(once(repo, false, Some(cells), listener))?;
+    let cancelled = async {
+        while !cancel.load(Ordering::Relaxed) {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    };
+    let outcome = runtime.context(|| "cannot start")?.block_on(async {
+        tokio::select! {
+            biased;
+            () = cancelled => Err(Error::failure("the build was interrupted")),
+            outcome = once(repo, false, Some(cells), listener) => outcome,
+        }
+    })?;
     let States {
         config,
         cells: built,

@@ -4,13 +4,14 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, SystemTime};
 
 use fuser::{
     BsdFileFlags, FileHandle, Filesystem, FopenFlags, Generation, INodeNo, InitFlags, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow, WriteFlags,
+    LockOwner, Notifier, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyEmpty, ReplyEntry, ReplyOpen, ReplyStatfs, ReplyWrite, Request, TimeOrNow,
+    WriteFlags,
 };
 use parking_lot::Mutex;
 use rustix::fs::{AtFlags, OFlags, Timespec, Timestamps, UTIME_NOW, UTIME_OMIT};
@@ -20,6 +21,7 @@ use super::nodes::made_up_directory;
 use super::write::Change;
 use super::{Entries, Handle, Trace, View};
 use crate::fuse::attr::{errno, file_attr, file_type};
+use crate::fuse::session::Session;
 use crate::view::Attr;
 
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
@@ -27,18 +29,43 @@ const FILE_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FO
 /// In a listing, for an entry that was never looked up.
 const UNKNOWN_INODE: u64 = u32::MAX as u64;
 
-/// Empty once the step has ended.
 #[derive(Clone)]
-pub(in crate::step) struct Adapter(Arc<Mutex<Option<View>>>);
+pub(in crate::step) struct Adapter {
+    /// Empty once the step has ended.
+    view: Arc<Mutex<Option<View>>>,
+    notifier: Arc<OnceLock<Notifier>>,
+}
 
 impl Adapter {
-    pub(in crate::step) fn new(view: View) -> Self {
-        Self(Arc::new(Mutex::new(Some(view))))
+    /// The view is mounted until the session is dropped.
+    pub(in crate::step) fn mount(
+        view: View,
+        point: &Path,
+    ) -> crate::error::Result<(Self, Session)> {
+        let adapter = Self {
+            view: Arc::new(Mutex::new(Some(view))),
+            notifier: Arc::default(),
+        };
+        let session = Session::start(adapter.clone(), point, false, Box::new(|| ()))?;
+        adapter.notifier.get_or_init(|| session.notifier());
+        Ok((adapter, session))
+    }
+
+    /// Opens a file, and saves the round trip of its first read. No read can be holding the pages
+    /// that this fills, since the file has no other handle and the view is locked.
+    fn open_and_push(&self, view: &mut View, ino: INodeNo, flags: OpenFlags) -> Result<u64> {
+        let handle = view.open(ino.0, OFlags::from_bits_retain(flags.0 as u32))?;
+        if let Some((notifier, bytes)) = self.notifier.get().zip(view.first_content(ino.0, handle))
+        {
+            // If it fails, the kernel asks.
+            let _ = notifier.store(ino, 0, &bytes);
+        }
+        Ok(handle)
     }
 
     /// After this the stage cannot change, even if a process of the step has got away.
     pub(in crate::step) fn close(&self) -> Trace {
-        self.0
+        self.view
             .lock()
             .take()
             .map(|view| view.trace)
@@ -46,7 +73,7 @@ impl Adapter {
     }
 
     fn with<T>(&self, act: impl FnOnce(&mut View) -> Result<T>) -> Result<T> {
-        act(self.0.lock().as_mut().ok_or(Errno::NOTCONN)?)
+        act(self.view.lock().as_mut().ok_or(Errno::NOTCONN)?)
     }
 }
 
@@ -156,8 +183,8 @@ impl Filesystem for Adapter {
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let flags = OFlags::from_bits_retain(flags.0 as u32);
-        answer!(reply, self.with(|view| view.open(ino.0, flags)), |handle| opened(FileHandle(handle), FILE_FLAGS));
+        let result = self.with(|view| self.open_and_push(view, ino, flags));
+        answer!(reply, result, |handle| opened(FileHandle(handle), FILE_FLAGS));
     }
 
     fn read(

@@ -15,7 +15,7 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use rustix::fs::FileType;
 
 pub(super) use adapter::Adapter;
@@ -71,6 +71,8 @@ pub(super) struct View {
     nodes: Nodes,
     handles: FxHashMap<u64, Handle>,
     last_handle: u64,
+    /// The files that have been opened before.
+    opened: FxHashSet<Ino>,
     trace: Trace,
 }
 
@@ -90,6 +92,7 @@ impl View {
             nodes: Nodes::new(),
             handles: FxHashMap::default(),
             last_handle: 0,
+            opened: FxHashSet::default(),
             trace: Trace::default(),
         })
     }

@@ -2,6 +2,7 @@
 
 use std::ffi::{OsStr, OsString};
 use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -16,6 +17,8 @@ use crate::step::disk::signature;
 use crate::step::sight::Role;
 use crate::tree::Tree;
 use crate::view::{Attr, Ino, Stat};
+
+const SMALL_FILE: u64 = 128 * 1024;
 
 type Found = Option<(Place, Attr)>;
 
@@ -150,6 +153,18 @@ impl View {
             Place::Top | Place::External | Place::Above(_) => return Err(Errno::ISDIR),
         };
         Ok(self.hand_out(Handle::File(ino, Arc::new(file))))
+    }
+
+    /// All of a small file that cannot change, if `handle` is the first that it has had.
+    pub(super) fn first_content(&mut self, ino: Ino, handle: u64) -> Option<Vec<u8>> {
+        let node = self.nodes.get(ino).ok()?;
+        let is_small = (1..=SMALL_FILE).contains(&node.attr.size);
+        if !is_small || matches!(node.place, Place::Staged) || !self.opened.insert(ino) {
+            return None;
+        }
+        let mut bytes = vec![0; node.attr.size as usize];
+        self.file(handle).ok()?.read_exact_at(&mut bytes, 0).ok()?;
+        Some(bytes)
     }
 
     /// The entries of an open directory. Reading from the start takes a new look.

@@ -1,8 +1,10 @@
 //! `turnkey run` and `turnkey why`, and steps under a mount.
 
 mod access;
+mod cells;
 mod failures;
 mod modes;
+mod mounted;
 mod outputs;
 mod reruns;
 
