@@ -7,6 +7,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::config::Patterns;
+use crate::edit::Layer;
 use crate::error::Result;
 use crate::name::CellName;
 use crate::policy::OperationType;
@@ -58,6 +59,14 @@ pub(crate) trait Backend: Send + Sync {
     fn blocked(&self) -> Vec<Blocked> {
         Vec::new()
     }
+
+    /// The edits that lie over cells.
+    fn edits(&self) -> BTreeMap<CellName, Arc<Layer>> {
+        BTreeMap::new()
+    }
+
+    /// Lays edits over a cell, or takes them away.
+    fn set_edits(&self, _cell: &CellName, _layer: Option<Arc<Layer>>) {}
 
     /// Frees blocked callers and takes the view away, even if it is in use.
     fn unmount(&self) -> Result<()>;

@@ -21,6 +21,7 @@ mod layout;
 mod links;
 mod name;
 mod nix;
+mod programs;
 mod source;
 mod state;
 mod step;

@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use rustix::mount::{MountFlags, mount_remount};
 use serde_json::Value;
 
-use crate::measure::{compare, output, quartiles, time, turnkey};
+use crate::measure::{self, compare, output, quartiles, time, turnkey};
 use crate::view::{Kind, Mounted, files, generate, read_all, walk};
 
 const ROUNDS: usize = 5;
@@ -66,20 +66,10 @@ fn start(home: &Path) -> Duration {
 fn memory(mount: &Mounted, count: usize) {
     let status: Value =
         serde_json::from_str(&mount.turnkey(&["status", "--json"])).expect("the status");
-    let proc = |file: &str| {
-        fs::read_to_string(format!("/proc/{}/{file}", status["pid"])).expect("reading /proc")
-    };
-    let resident = || {
-        let status = proc("status");
-        let line = status
-            .lines()
-            .find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"));
-        line.and_then(|size| size.trim().parse::<f64>().ok())
-            .expect("the resident size")
-            * 1024.0
-    };
+    let resident = || measure::memory(&status["pid"], "VmRSS");
     let ticks = || {
-        proc("stat")
+        fs::read_to_string(format!("/proc/{}/stat", status["pid"]))
+            .expect("reading /proc")
             .split(' ')
             .skip(13)
             .take(2)

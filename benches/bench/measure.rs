@@ -61,3 +61,30 @@ pub fn output(command: &mut Command) -> String {
     assert!(output.status.success(), "{command:?}: {complaint}");
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
+
+/// Unmounts a view when it is dropped.
+pub struct Unmount(Command);
+
+impl Unmount {
+    pub fn new(home: &Path, point: &Path) -> Self {
+        let mut command = turnkey(home);
+        command.arg("unmount").arg(point);
+        Self(command)
+    }
+}
+
+impl Drop for Unmount {
+    fn drop(&mut self) {
+        self.0.output().ok();
+    }
+}
+
+/// A size from `/proc/PID/status`, such as `VmRSS`, in bytes.
+pub fn memory(pid: impl std::fmt::Display, field: &str) -> f64 {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).expect("reading /proc");
+    let size = |line: &str| {
+        let size = line.strip_prefix(field)?.strip_prefix(':')?;
+        size.strip_suffix("kB")?.trim().parse::<f64>().ok()
+    };
+    status.lines().find_map(size).expect("the field") * 1024.0
+}

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::measure::{compare, output, time, turnkey};
+use crate::measure::{Unmount, compare, memory, output, time, turnkey};
 
 const FILES: usize = 50_000;
 const ROUNDS: usize = 5;
@@ -83,18 +83,12 @@ fn generate(top: &Path) {
 
 /// Mounts with all data under `home`. Gives the time until Settled, and the daemon's peak memory.
 fn mount(top: &Path, home: &Path) -> (Duration, f64) {
-    struct Unmount(Command);
-    impl Drop for Unmount {
-        fn drop(&mut self) {
-            self.0.output().ok();
-        }
-    }
     let command = |arguments: &[&str]| {
         let mut command = turnkey(home);
         command.current_dir(top.join("repo")).args(arguments);
         command
     };
-    let _unmount = Unmount(command(&["unmount", "../view"]));
+    let _unmount = Unmount::new(home, &top.join("view"));
     let taken = time(|| {
         output(&mut command(&["mount", "--detach", "../view"]));
         output(&mut command(&["wait"]));
@@ -103,14 +97,5 @@ fn mount(top: &Path, home: &Path) -> (Duration, f64) {
     assert!(top.join(last).is_file(), "the cell is not whole");
     let status: Value =
         serde_json::from_str(&output(&mut command(&["status", "--json"]))).expect("the status");
-    let process =
-        fs::read_to_string(format!("/proc/{}/status", status["pid"])).expect("reading /proc");
-    let peak = process.lines().find_map(|line| {
-        line.strip_prefix("VmHWM:")?
-            .strip_suffix("kB")?
-            .trim()
-            .parse::<f64>()
-            .ok()
-    });
-    (taken, peak.expect("the peak memory") * 1024.0 / 1e6)
+    (taken, memory(&status["pid"], "VmHWM") / 1e6)
 }

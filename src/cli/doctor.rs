@@ -13,7 +13,7 @@ use super::{Global, mount, output};
 use crate::config::{self, Config};
 use crate::control::{Client, Registry};
 use crate::error::{Context, Error, Result};
-use crate::{dirs, fuse};
+use crate::{dirs, fuse, programs};
 
 /// Below this, a large repository's directories cannot all be watched.
 const ENOUGH_WATCHES: u64 = 16_384;
@@ -135,9 +135,7 @@ fn fusermount() -> Result<String> {
 }
 
 fn nix() -> Result<String> {
-    let missing =
-        || Error::failure("it is not on PATH").hint("install Nix: https://nixos.org/download");
-    let nix = on_path("nix").ok_or_else(missing)?;
+    let nix = programs::find("nix")?;
     let version = ask(&nix, &["--version"])?;
     let mut numbers = version.rsplit(' ').next().unwrap_or_default().split('.');
     let mut number = || numbers.next()?.parse().ok();
@@ -165,10 +163,9 @@ fn nix() -> Result<String> {
 }
 
 fn git() -> Result<String> {
-    let missing = Error::failure("it is not on PATH");
-    let missing =
-        missing.hint("install Git, which flakes in a Git repository and `git` cells need");
-    ask(&on_path("git").ok_or(missing)?, &["--version"])
+    let needed = "install Git, which flakes in a Git repository and `git` cells need";
+    let git = programs::find("git").map_err(|error| error.hint(needed))?;
+    ask(&git, &["--version"])
 }
 
 fn directories() -> Result<String> {

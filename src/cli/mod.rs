@@ -7,6 +7,7 @@ mod check;
 mod completions;
 mod detach;
 mod doctor;
+mod edit;
 mod exec;
 mod fileset;
 mod global;
@@ -69,6 +70,9 @@ commands! {
     Lock(lock::Lock),
     Provenance(provenance::Provenance),
     Links(links::Links),
+    Edit(edit::Edit),
+    Patch(edit::Patch),
+    Reset(edit::Reset),
     Completions(completions::Completions),
     Man(manual::Man),
 }

@@ -56,6 +56,11 @@ impl Display for Report {
                 _ => ("pending", format!("{reason} ({})", cells.join(", "))),
             });
         }
+        facts.extend(
+            self.editing
+                .iter()
+                .map(|cell| ("editing", cell.to_string())),
+        );
         for (cell, paths) in &self.conflicts {
             let describe = |path| format!("{cell}/{path} was edited, and an update has changed it");
             facts.extend(paths.iter().map(|path| ("conflict", describe(path))));

@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 pub(crate) use cell::{Cell, Source, Symlinks};
 pub(crate) use paths::{Patterns, RepoPath};
-pub(crate) use step::{Command, FilesystemMode, Output, Step};
+pub(crate) use step::{FilesystemMode, Output, Step};
 pub(crate) use syntax::parse_toml;
 
 use crate::error::{Error, Result};

@@ -11,6 +11,7 @@ use crate::name::CellName;
 
 caseless! {
     /// Which directory listings count in a step's fingerprint.
+    #[expect(clippy::enum_variant_names, reason = "these are the names that users write")]
     enum FilesystemMode {
         RealAndPipGraph = "RealAndPipGraph",
         RealAndMinimalPipGraph = "RealAndMinimalPipGraph",

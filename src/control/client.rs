@@ -4,7 +4,7 @@ use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use super::{Record, Registry, Reply, Report, Request, process, socket, wire};
+use super::{Cleared, Record, Registry, Reply, Report, Request, process, socket, wire};
 use crate::error::{Context, Error, Result};
 use crate::update::Event;
 
@@ -74,6 +74,15 @@ impl Client {
         }
     }
 
+    /// Sends a `Patch` or a `Reset`, and passes on the events until it is answered.
+    pub(crate) fn clear(&mut self, request: &Request, show: impl FnMut(&Event)) -> Result<Cleared> {
+        self.send(request, None)?;
+        match self.last_reply(show)? {
+            Reply::Cleared(cleared) => Ok(cleared),
+            other => Err(unexpected(&other)),
+        }
+    }
+
     /// Sends a request whose reply says nothing. If it ends the mount, this waits for the end.
     pub(crate) fn order(&mut self, request: &Request) -> Result<()> {
         self.send(request, Some(PROMPTLY))?;
@@ -96,12 +105,18 @@ impl Client {
         }
     }
 
-    fn report(&mut self, mut show: impl FnMut(&Event)) -> Result<Report> {
+    fn report(&mut self, show: impl FnMut(&Event)) -> Result<Report> {
+        match self.last_reply(show)? {
+            Reply::Status(report) => Ok(*report),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    fn last_reply(&mut self, mut show: impl FnMut(&Event)) -> Result<Reply> {
         loop {
             match self.reply()? {
                 Reply::Event(event) => show(&event),
-                Reply::Status(report) => return Ok(*report),
-                other => return Err(unexpected(&other)),
+                last => return Ok(last),
             }
         }
     }

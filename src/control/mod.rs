@@ -10,7 +10,7 @@ mod wire;
 
 pub(crate) use client::Client;
 pub(crate) use process::{descends_from, ignores};
-pub(crate) use protocol::{Reply, Report, Request};
+pub(crate) use protocol::{Cleared, Reply, Report, Request};
 pub(crate) use registry::{BackendKind, Claim, Record, Registry};
 pub(crate) use resolve::{real_repo, resolve, view_around};
 pub(crate) use socket::{Connection, Listener};

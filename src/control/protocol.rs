@@ -30,6 +30,18 @@ pub(crate) enum Request {
     Rollback {
         generation: Option<u64>,
     },
+    Edit {
+        cell: CellName,
+    },
+    /// Events, and then `Cleared`.
+    Patch {
+        cell: CellName,
+        force: bool,
+    },
+    /// Events, and then `Cleared`.
+    Reset {
+        cell: CellName,
+    },
     /// Keeps a transient mount up for as long as this connection lasts.
     Attach,
     /// Like `Wait`. From then on `access` and the hold last as long as this connection.
@@ -50,6 +62,7 @@ pub(crate) enum Reply {
     Status(Box<Report>),
     Event(Event),
     Generation(u64),
+    Cleared(Cleared),
     /// The view has been taken away. The process `exits` too, unless it is a library's user.
     Gone {
         exits: bool,
@@ -67,6 +80,15 @@ impl From<Error> for Reply {
             message: error.to_string(),
         }
     }
+}
+
+/// What became of a cell's edits.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Cleared {
+    /// How many files and links they changed.
+    pub(crate) files: usize,
+    /// The patch that now holds them, from the repository's root.
+    pub(crate) patch: Option<String>,
 }
 
 /// What `turnkey status --json` prints.
@@ -89,6 +111,8 @@ pub(crate) struct Report {
     /// For each change that a hold is keeping back, the cells that it will update.
     pub(crate) pending: BTreeMap<String, Vec<CellName>>,
     pub(crate) steps_off: bool,
+    /// The cells that are writable.
+    pub(crate) editing: Vec<CellName>,
     /// For each cell, the edited files that an update has changed since.
     pub(crate) conflicts: BTreeMap<CellName, Vec<String>>,
 }

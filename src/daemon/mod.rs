@@ -1,5 +1,6 @@
 //! A mount's life: claim the mount point, show the view, keep it up to date, and take it away.
 
+mod edits;
 mod library;
 mod notify;
 mod point;

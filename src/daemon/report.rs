@@ -4,11 +4,10 @@ use std::collections::BTreeMap;
 
 use super::Server;
 use crate::control::Report;
-use crate::edit::Layer;
-use crate::error::{Error, Result};
 use crate::name::CellName;
 use crate::policy::Access;
 use crate::state::States;
+use crate::update::blocking;
 
 impl Server {
     pub(super) async fn report(&self, states: States) -> Report {
@@ -28,22 +27,20 @@ impl Server {
             held: self.updates.is_held(),
             pending: self.updates.pending(),
             steps_off: self.updates.steps_off(),
+            editing: self.backend.edits().into_keys().collect(),
             conflicts,
         }
     }
 
     async fn conflicts(&self) -> BTreeMap<CellName, Vec<String>> {
         let mut conflicts = BTreeMap::new();
-        for (cell, tree) in self.updates.composition().cells {
-            let find = async || -> Result<_> {
-                let Some(layer) = Layer::open(&self.record.repo, &cell)? else {
-                    return Ok(Vec::new());
-                };
-                // This reads every edited file.
-                let found = tokio::task::spawn_blocking(move || layer.conflicts(&tree)).await;
-                found.map_err(|error| Error::failure(error.to_string()))?
+        let trees = self.updates.composition().cells;
+        for (cell, layer) in self.backend.edits() {
+            let Some(tree) = trees.get(&cell).cloned() else {
+                continue;
             };
-            match find().await {
+            // This reads every edited file.
+            match blocking(move || layer.conflicts(&tree)).await {
                 Ok(paths) if paths.is_empty() => {}
                 Ok(paths) => {
                     let paths = paths.iter().map(|path| path.to_string_lossy().into_owned());

@@ -23,6 +23,8 @@ pub(crate) struct Server {
     pub(crate) updates: Handle,
     pub(super) backend: Arc<dyn Backend>,
     pub(super) policy: Arc<MountPolicy>,
+    /// Held while a cell's edits are begun or ended.
+    pub(super) editing: tokio::sync::Mutex<()>,
     stop: mpsc::UnboundedSender<Stop>,
     /// The process ids of the `exec`s that are attached, and of those that have a hold.
     attached: Mutex<Vec<u32>>,
@@ -65,13 +67,14 @@ impl Server {
         backend: Arc<dyn Backend>,
         stop: mpsc::UnboundedSender<Stop>,
     ) -> Arc<Self> {
-        let (attached, holders) = Default::default();
+        let (editing, attached, holders) = Default::default();
         Arc::new(Self {
             record,
             states,
             updates,
             backend,
             policy,
+            editing,
             stop,
             attached,
             holders,
@@ -165,6 +168,15 @@ impl Server {
                 return updates.rollback(generation).await.map(Reply::Generation);
             }
             Request::Refresh { cells } => return updates.refresh(&cells).map(|()| Reply::Done),
+            Request::Edit { cell } => return self.edit(&cell).await.map(|()| Reply::Done),
+            Request::Patch { cell, force } => {
+                let cleared = relay(&mut events, connection, self.patch(&cell, force)).await?;
+                return cleared.map(Reply::Cleared);
+            }
+            Request::Reset { cell } => {
+                let cleared = relay(&mut events, connection, self.reset(&cell)).await?;
+                return cleared.map(Reply::Cleared);
+            }
             Request::Attach => {
                 session.attached = Some(Listed::new(&self.attached, pid));
                 return Ok(Reply::Done);

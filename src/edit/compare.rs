@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use super::Layer;
 use crate::error::{Context, Error, Result};
+use crate::source::patch::{self, Difference, Side};
 use crate::tree::{Entry, Kind, Tree, digest_file};
 
 /// A path where the layer has the say.
@@ -101,6 +102,23 @@ impl Layer {
             changes.extend((!same).then_some(edit));
         }
         Ok(changes)
+    }
+
+    /// The patch that does to `tree` what the edits do. It is empty if they change nothing.
+    pub(crate) fn patch(&self, tree: &Tree) -> Result<Vec<u8>> {
+        let difference = |Edit { path, lower, upper }| Difference {
+            old: lower.zip(tree.real_path(&path)).map(|(lower, real)| Side {
+                real,
+                kind: lower.kind(),
+            }),
+            new: upper.map(|kind| Side {
+                real: self.upper_path(&path),
+                kind,
+            }),
+            path,
+        };
+        let differences: Vec<_> = self.changes(tree)?.into_iter().map(difference).collect();
+        patch::write(&differences)
     }
 
     /// The edited paths that an update has changed, added or removed since they were edited.

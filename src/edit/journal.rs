@@ -27,15 +27,10 @@ pub(super) struct Journal {
 }
 
 impl Journal {
-    pub(super) fn create(path: &Path) -> Result<()> {
-        match path.exists() {
-            true => Ok(()),
-            false => stored::write_atomically(path, format!("{HEADER}{VERSION}\n").as_bytes()),
-        }
-    }
-
     pub(super) fn open(path: PathBuf) -> Result<Self> {
-        Self::create(&path)?;
+        if !path.exists() {
+            stored::write_atomically(&path, format!("{HEADER}{VERSION}\n").as_bytes())?;
+        }
         let bytes = fs::read(&path).context(|| format!("cannot read {}", path.display()))?;
         let damaged = |line: usize| {
             Error::failure(format!("line {line} of {} is damaged", path.display())).hint(

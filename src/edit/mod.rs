@@ -7,11 +7,13 @@
 mod compare;
 mod journal;
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::{Mode, OFlags};
 use rustix::io::Errno;
@@ -22,6 +24,8 @@ use crate::tree::{Kind, Tree};
 use journal::Journal;
 
 const DIRECTORY: &str = ".turnkey/edits";
+/// Ends a journal's name. That starts with a dot, which no cell's does.
+const JOURNAL: &str = ".covered";
 
 /// The edits of one cell.
 pub(crate) struct Layer {
@@ -32,26 +36,32 @@ pub(crate) struct Layer {
 }
 
 impl Layer {
-    /// The cell's edits, if it is being edited.
-    pub(crate) fn open(repo: &Path, cell: &CellName) -> Result<Option<Self>> {
-        let directory = Path::new(DIRECTORY).join(cell.as_str());
-        if !repo.join(&directory).is_dir() && !journal_path(repo, cell).exists() {
-            return Ok(None);
-        }
-        let journal = Journal::open(journal_path(repo, cell))?;
-        Ok(Some(Self {
-            repo: repo.to_owned(),
-            directory,
-            journal,
-        }))
+    /// The edits of each cell that is being edited.
+    pub(crate) fn all(repo: &Path) -> Result<BTreeMap<CellName, Arc<Self>>> {
+        let entries = fs::read_dir(repo.join(DIRECTORY)).into_iter().flatten();
+        let cell = |entry: fs::DirEntry| {
+            let name = entry.file_name().into_string().ok()?;
+            let journal = name
+                .strip_prefix('.')
+                .and_then(|name| name.strip_suffix(JOURNAL));
+            let directory = entry.path().is_dir().then_some(&*name);
+            journal.or(directory)?.parse().ok()
+        };
+        let cells: BTreeSet<CellName> = entries.flatten().filter_map(cell).collect();
+        let open = |cell: CellName| Self::open(repo, &cell).map(|layer| (cell, Arc::new(layer)));
+        cells.into_iter().map(open).collect()
     }
 
-    /// Starts to edit the cell, unless that has been done.
-    pub(crate) fn begin(repo: &Path, cell: &CellName) -> Result<()> {
-        let directory = repo.join(DIRECTORY).join(cell.as_str());
-        fs::create_dir_all(&directory)
-            .context(|| format!("cannot create {}", directory.display()))?;
-        Journal::create(&journal_path(repo, cell))
+    /// The cell's edits, of which there may be none yet.
+    pub(crate) fn open(repo: &Path, cell: &CellName) -> Result<Self> {
+        let directory = Path::new(DIRECTORY).join(cell.as_str());
+        let real = repo.join(&directory);
+        fs::create_dir_all(&real).context(|| format!("cannot create {}", real.display()))?;
+        Ok(Self {
+            repo: repo.to_owned(),
+            journal: Journal::open(real.with_file_name(format!(".{cell}{JOURNAL}")))?,
+            directory,
+        })
     }
 
     /// Deletes the edits, and ends the editing.
@@ -66,7 +76,7 @@ impl Layer {
     }
 
     /// Where the edited version of `path` is, or would be.
-    pub(crate) fn upper_path(&self, path: &Path) -> PathBuf {
+    fn upper_path(&self, path: &Path) -> PathBuf {
         self.repo.join(&self.directory).join(path)
     }
 
@@ -138,9 +148,4 @@ impl Layer {
             }
         }
     }
-}
-
-/// No cell's name starts with a dot.
-fn journal_path(repo: &Path, cell: &CellName) -> PathBuf {
-    repo.join(DIRECTORY).join(format!(".{cell}.covered"))
 }

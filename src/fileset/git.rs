@@ -6,21 +6,14 @@ use std::fs;
 use std::io::{Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::Stdio;
 
 use super::disk::{Consulted, Disk, Found};
 use super::rule::Rule;
 use super::{FileSet, FileType, Submodules, import};
 use crate::error::{Context, Error, Result};
+use crate::programs;
 
-/// A hook inherits these, and they would send Git to the hook's repository.
-const REDIRECTIONS: [&str; 5] = [
-    "GIT_DIR",
-    "GIT_WORK_TREE",
-    "GIT_INDEX_FILE",
-    "GIT_COMMON_DIR",
-    "GIT_OBJECT_DIRECTORY",
-];
 const SUBMODULE_MODE: &[u8] = b"160000";
 const EXPORT_IGNORE: &str = "export-ignore";
 
@@ -121,10 +114,7 @@ fn export_ignored(top: &Path, git_dir: &Path, files: &[&Path]) -> Result<BTreeSe
 }
 
 fn git(top: &Path, arguments: &[&str], input: Stdio) -> Result<Vec<u8>> {
-    let mut command = Command::new("git");
-    for variable in REDIRECTIONS {
-        command.env_remove(variable);
-    }
+    let mut command = programs::command("git").map_err(|error| error.about("`gitTracked`"))?;
     // Without the ceiling, a damaged `.git` would make Git answer for an outer repository.
     command.env("GIT_CEILING_DIRECTORIES", top.parent().unwrap_or(top));
     let output = command
@@ -133,8 +123,7 @@ fn git(top: &Path, arguments: &[&str], input: Stdio) -> Result<Vec<u8>> {
         .current_dir(top)
         .stdin(input)
         .output()
-        .context(|| "`gitTracked` cannot run git")
-        .map_err(|error| error.hint("install Git, or add it to PATH"))?;
+        .context(|| "`gitTracked` cannot run git")?;
     if output.status.success() {
         return Ok(output.stdout);
     }

@@ -43,4 +43,3 @@ pub use source::Source;
 pub(crate) use expr::Expression;
 pub(crate) use import::{Imported, import_directory};
 pub(crate) use selection::Selection;
-pub(crate) use syntax::parse_nix;

@@ -25,7 +25,7 @@ const STACK_PER_TOKEN: usize = 512;
 struct Refusal(usize, Error);
 
 /// Parses `text`. An error starts with `name`, the line and the column.
-pub(crate) fn parse_nix(name: &str, text: &str) -> Result<Root> {
+pub(super) fn parse_nix(name: &str, text: &str) -> Result<Root> {
     let place = |Refusal(offset, error)| error.about(position(name, text, offset));
     let tokens = check_tokens(text).map_err(place)?;
     let parse = || {

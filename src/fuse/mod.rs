@@ -8,6 +8,7 @@ mod reply;
 pub(crate) mod session;
 pub(crate) mod table;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 pub(crate) use session::check_device;
@@ -15,7 +16,9 @@ pub(crate) use session::check_device;
 pub(crate) use crate::view::{Cache, Options};
 
 use crate::backend::{Backend, Blocked, Composition, SaveHook};
+use crate::edit::Layer;
 use crate::error::Result;
+use crate::name::CellName;
 use crate::policy::MountPolicy;
 use crate::state::StateMachine;
 use crate::view::View;
@@ -61,6 +64,14 @@ impl Backend for Mount {
 
     fn blocked(&self) -> Vec<Blocked> {
         self.view.blocked()
+    }
+
+    fn edits(&self) -> BTreeMap<CellName, Arc<Layer>> {
+        self.view.edits()
+    }
+
+    fn set_edits(&self, cell: &CellName, layer: Option<Arc<Layer>>) {
+        self.view.set_edits(cell, layer);
     }
 
     fn unmount(&self) -> Result<()> {

@@ -73,6 +73,23 @@ pub(crate) fn plan(
     }
 }
 
+/// Why the repository's build tool cannot have a cell of each of these names, where it cannot.
+pub(crate) fn refusals<'a>(
+    repo: &Path,
+    config: &Config,
+    names: impl Iterator<Item = &'a CellName> + Clone,
+) -> BTreeMap<CellName, Error> {
+    let refusal = |names: &mut dyn Iterator<Item = &'a CellName>| {
+        let cells = names.map(|name| (name.clone(), None)).collect();
+        plan(repo, config, &cells, &mut BTreeSet::new()).err()
+    };
+    if refusal(&mut names.clone()).is_none() || refusal(&mut std::iter::empty()).is_some() {
+        return BTreeMap::new();
+    }
+    let alone = |name: &'a CellName| Some((name.clone(), refusal(&mut std::iter::once(name))?));
+    names.filter_map(alone).collect()
+}
+
 fn detect(repo: &Path, inputs: &mut BTreeSet<PathBuf>) -> Layout {
     for (marker, layout) in [
         (".buckconfig", Layout::Buck2),

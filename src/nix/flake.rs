@@ -58,7 +58,7 @@ impl Nix {
         let copying = tokio::task::spawn_blocking(move || {
             let copied = match git {
                 Some(git) => git
-                    .tracked(&[repo.clone()])?
+                    .tracked(std::slice::from_ref(&repo))?
                     .iter()
                     .try_for_each(|file| copy_tracked(&repo, file, &directory)),
                 None => copy(&repo, &directory, &skip),

@@ -4,10 +4,9 @@ use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 
-use super::setup;
 use crate::error::{Context, Error, Result};
+use crate::programs;
 
 /// The Git work tree that a repository lies in.
 #[derive(Debug, Clone)]
@@ -56,8 +55,8 @@ impl WorkTree {
         if inside.is_empty() {
             return Ok(BTreeSet::new());
         }
-        let mut git = Command::new(setup::program("git")?);
-        git.current_dir(&self.top).stdin(Stdio::null());
+        let mut git = programs::command("git")?;
+        git.current_dir(&self.top);
         git.args([
             "--literal-pathspecs",
             "-c",

@@ -20,7 +20,6 @@ pub(crate) use flake::Flake;
 pub(crate) use git::WorkTree;
 pub(crate) use literals::{Literals, literals};
 pub(crate) use log::Note;
-pub(crate) use setup::program;
 
 use crate::error::{Context, Result};
 use crate::tree::StoreDir;

@@ -10,9 +10,10 @@ use rustix::process::{
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::process::{Child, Command};
 
+use super::Nix;
 use super::log::Log;
-use super::{Nix, setup};
 use crate::error::{Context, Error, Result};
+use crate::programs;
 
 /// How long Nix gets to stop its builders before it is killed.
 const GRACE: Duration = Duration::from_secs(2);
@@ -28,13 +29,11 @@ pub(super) enum Tool {
 
 impl Nix {
     pub(super) fn command(&self, tool: Tool) -> Result<Command> {
-        let path = setup::search_path();
         let name = match tool {
             Tool::Nix => "nix",
             Tool::Store => "nix-store",
         };
-        let mut command = Command::new(setup::find(name, &path)?);
-        command.env("PATH", std::env::join_paths(path).unwrap_or_default());
+        let mut command = Command::from(programs::command(name)?);
         command.current_dir(&self.repo);
         command.args(["--extra-experimental-features", "nix-command flakes"]);
         command.args(["--log-format", "internal-json"]);
@@ -96,7 +95,7 @@ fn spawn(tool: Tool, mut command: Command) -> Result<Child> {
     };
     // SAFETY: the closure makes two system calls, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(die_with_parent) };
-    command.process_group(0).stdin(Stdio::null());
+    command.process_group(0);
     command.stdout(Stdio::piped()).stderr(Stdio::piped());
     let spawned = command.spawn();
     spawned.context(|| format!("cannot run {}", command.as_std().get_program().display()))

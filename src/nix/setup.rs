@@ -1,67 +1,13 @@
-//! Where Nix is installed, and how it is configured.
+//! How Nix is configured.
 
-use std::env;
 use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
 use super::Nix;
 use super::process::Tool;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Result};
 use crate::tree::StoreDir;
-
-const USER_PROFILES: [&str; 2] = [".nix-profile/bin", ".local/state/nix/profile/bin"];
-const SYSTEM_PROFILES: [&str; 6] = [
-    "/run/wrappers/bin",
-    "/nix/var/nix/profiles/default/bin",
-    "/run/current-system/sw/bin",
-    "/usr/local/bin",
-    "/usr/bin",
-    "/bin",
-];
-
-/// `PATH`, then the places where Nix and Git are installed that a service's `PATH` may lack.
-pub(super) fn search_path() -> Vec<PathBuf> {
-    let mut path: Vec<PathBuf> =
-        env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect();
-    if let Some(home) = env::home_dir() {
-        path.extend(USER_PROFILES.map(|profile| home.join(profile)));
-    }
-    if let Some(user) = env::var_os("USER") {
-        path.push(Path::new("/etc/profiles/per-user").join(user).join("bin"));
-    }
-    path.extend(SYSTEM_PROFILES.map(PathBuf::from));
-    // A view's `bin/` may be on the PATH, and looking into it would wait for this very update.
-    let in_view = |dir: &Path| {
-        dir.ends_with("bin")
-            && dir.with_file_name("external").is_dir()
-            && dir.with_file_name("root").is_dir()
-    };
-    path.retain(|dir| {
-        dir.is_absolute() && !dir.as_os_str().as_encoded_bytes().contains(&b':') && !in_view(dir)
-    });
-    path
-}
-
-/// Finds a program of Nix, or Git, even under a bare `PATH`.
-pub(crate) fn program(name: &str) -> Result<PathBuf> {
-    find(name, &search_path())
-}
-
-pub(super) fn find(program: &str, path: &[PathBuf]) -> Result<PathBuf> {
-    let mut candidates = path.iter().map(|dir| dir.join(program));
-    candidates.find(|file| file.is_file()).ok_or_else(|| {
-        let package = if program == "git" {
-            "Git"
-        } else {
-            "Nix (https://nixos.org/download)"
-        };
-        Error::failure(format!(
-            "cannot find `{program}` on PATH or in the usual profiles"
-        ))
-        .hint(format!("install {package}, then run `turnkey refresh`"))
-    })
-}
 
 /// The settings that matter here.
 pub(super) struct Setup {

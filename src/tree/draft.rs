@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::thread;
 
 use super::format::{self, Digest, Kind, OWN_STAMP, Record, Span};
-use super::{Entry, Tree};
+use super::{Entry, Stamp, Tree};
 use crate::error::{Context, Result};
 use crate::stored;
 
@@ -149,6 +149,36 @@ impl Draft {
             self.records[at].born = kept.map_or(OWN_STAMP, |old| old.born().0).into();
             self.records[at].modified = untouched.map_or(OWN_STAMP, |old| old.modified().0).into();
         }
+        self.write(index)
+    }
+
+    /// Dates what was new in the tree that this is a copy of.
+    pub(super) fn keep_stamps(&mut self, sealed: Stamp) {
+        for record in &mut self.records {
+            for stamp in [&mut record.born, &mut record.modified] {
+                if *stamp == OWN_STAMP {
+                    *stamp = sealed.0.into();
+                }
+            }
+        }
+    }
+
+    pub(super) fn renew(&mut self, path: &Path) {
+        let (mut parent, mut found) = (0, Some(0));
+        for name in path {
+            let Some(directory) = found else { break };
+            let children = self.records[directory].children();
+            let position = self.records[children.clone()]
+                .binary_search_by(|child| self.text(child.name).cmp(name));
+            (parent, found) = (directory, position.ok().map(|at| children.start + at));
+        }
+        self.records[parent].modified = OWN_STAMP.into();
+        if let Some(record) = found.map(|at| &mut self.records[at]) {
+            (record.born, record.modified) = (OWN_STAMP.into(), OWN_STAMP.into());
+        }
+    }
+
+    pub(super) fn write(self, index: &Path) -> Result<Tree> {
         stored::write_atomically(index, &format::encode(&self.records, &self.text))?;
         Ok(Tree::open(index)?)
     }

@@ -60,6 +60,15 @@ impl Tree {
         Draft::copy_of(self).finish(previous, index)
     }
 
+    /// This tree again, with whatever is at `paths` counted as new. For one that it does not have,
+    /// the directory counts as modified.
+    pub(crate) fn renew(&self, paths: &[PathBuf], index: &Path) -> Result<Self> {
+        let mut draft = Draft::copy_of(self);
+        draft.keep_stamps(self.sealed());
+        paths.iter().for_each(|path| draft.renew(path));
+        draft.write(index)
+    }
+
     pub(crate) fn open(index: &Path) -> Result<Self, Unusable> {
         let damaged = |error: std::io::Error| Unusable::damaged(index, error);
         let file = File::options().read(true).write(true).open(index);

@@ -131,3 +131,32 @@ fn no_damage_to_an_index_goes_unnoticed() {
         }
     }
 }
+
+#[test]
+fn renewing_stamps_the_paths_and_their_directories_and_nothing_else() {
+    let store = Store::new();
+    let files = [("d/a", "1"), ("d/same", "s"), ("e/x", "x"), ("f/x", "x")];
+    let one = store.build("one", &files, None).unwrap();
+    let paths = ["d/a", "e/absent/below"].map(PathBuf::from);
+    let two = one.renew(&paths, &store.dir.path().join("two")).unwrap();
+    two.seal(Stamp(2)).unwrap();
+    assert_eq!(
+        ["d", "d/a", "d/same", "e", "e/x", "f"].map(|p| stamps(&two, p)),
+        [(1, 2), (2, 2), (1, 1), (1, 2), (1, 1), (1, 1)]
+    );
+}
+
+#[test]
+fn an_index_of_version_one_opens() {
+    let dir = tempfile::tempdir().unwrap();
+    let index = dir.path().join("index");
+    fs::write(&index, include_bytes!("fixtures/index-v1")).unwrap();
+    let tree = Tree::open(&index).unwrap();
+    let entry = |path| tree.find(Path::new(path)).unwrap();
+    assert_eq!([stamps(&tree, "d/a"), stamps(&tree, "l")], [(2, 2), (1, 1)]);
+    assert_eq!(entry("d/a").digest(), digest_file(&b"two"[..]).unwrap());
+    assert_eq!((entry("d/a").kind(), entry("d/a").size()), (Kind::File, 3));
+    assert_eq!(entry("l").link_target(), Some(Path::new("d")));
+    let real = tree.real_path(Path::new("d/a")).unwrap();
+    assert_eq!(real, Path::new("/tmp/cell/d/a"));
+}

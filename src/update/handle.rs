@@ -1,6 +1,7 @@
 //! How the rest of the program talks to a running update loop.
 
 use std::collections::BTreeMap;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -33,6 +34,7 @@ pub(super) enum Request {
     Wait(oneshot::Sender<States>),
     Hold(oneshot::Sender<Hold>),
     Rollback(Option<u64>, oneshot::Sender<Result<u64>>),
+    Renew(CellName, Vec<PathBuf>, oneshot::Sender<Result<()>>),
 }
 
 impl Request {
@@ -41,6 +43,7 @@ impl Request {
             Self::Wait(reply) => reply.is_closed(),
             Self::Hold(reply) => reply.is_closed(),
             Self::Rollback(_, reply) => reply.is_closed(),
+            Self::Renew(.., reply) => reply.is_closed(),
         }
     }
 }
@@ -73,15 +76,38 @@ impl Handle {
             .await?
     }
 
+    /// Once no update is under way, gives `paths` of a cell new inode numbers and mtimes.
+    pub(crate) async fn renew(&self, cell: &CellName, paths: Vec<PathBuf>) -> Result<()> {
+        self.ask(|reply| Request::Renew(cell.clone(), paths, reply))
+            .await?
+    }
+
+    /// Refuses what would change the view under `exec --hold`.
+    pub(crate) fn check_not_held(&self) -> Result<()> {
+        match self.is_held() {
+            true => Err(Error::failure("a command is holding this mount")
+                .hint("try again when `turnkey exec --hold` has ended")),
+            false => Ok(()),
+        }
+    }
+
+    /// Fails unless the mount has this cell.
+    pub(crate) fn check_cell(&self, cell: &CellName) -> Result<()> {
+        self.ledger
+            .states
+            .read(|states| match states.cells.contains_key(cell) {
+                true => Ok(()),
+                false => Err(no_such_cell(cell, states.cells.keys())),
+            })
+    }
+
     /// Starts an update of `cells`, or of everything if there are none, though nothing changed.
     pub(crate) fn refresh(&self, cells: &[CellName]) -> Result<()> {
         let known: Vec<CellName> = self
             .ledger
             .states
             .read(|s| s.cells.keys().cloned().collect());
-        if let Some(unknown) = cells.iter().find(|cell| !known.contains(cell)) {
-            return Err(no_such_cell(unknown, known.iter()));
-        }
+        cells.iter().try_for_each(|cell| self.check_cell(cell))?;
         let (cells, rest) = match cells {
             [] => (
                 &known[..],

@@ -88,7 +88,7 @@ impl Job {
 }
 
 /// Runs `work` on another thread. A panic there is an error here, so the mount outlives it.
-pub(super) async fn blocking<T: Send + 'static>(
+pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
     tokio::task::spawn_blocking(work)

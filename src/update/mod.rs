@@ -22,6 +22,7 @@ use std::sync::Arc;
 
 pub(crate) use event::Event;
 pub(crate) use handle::{Handle, Hold};
+pub(crate) use job::blocking;
 pub(crate) use once::{Outcome, build_cells, once};
 pub(crate) use settings::no_such_cell;
 

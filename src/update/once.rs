@@ -118,7 +118,13 @@ pub(crate) fn build_cells(
             (Some(Some(error)), _) | (None, Some(error)) => {
                 return Err(Error::failure(format!("the cell `{name}` failed: {error}")));
             }
-            (None, None) => return Err(no_such_cell(name, built.keys())),
+            (None, None) => {
+                let declared = Settings::load(repo)?.config;
+                return Err(no_such_cell(
+                    name,
+                    built.keys().chain(declared.cells.keys()),
+                ));
+            }
         }
     }
     Ok(outcome)

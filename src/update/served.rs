@@ -37,7 +37,8 @@ pub(super) enum Step {
         changed: Vec<CellName>,
         keep: usize,
     },
-    /// `files` is the digest of the watched files for as long as which it stands.
+    /// A kept generation becomes the current one, with new indexes. If this is a rollback, it
+    /// stands for as long as the watched files have the digest `files`.
     Return {
         number: u64,
         files: Option<String>,
@@ -134,6 +135,20 @@ impl Served {
         }
         self.cells = cells;
         Ok(())
+    }
+
+    /// Gives `paths` of a cell new inode numbers and mtimes. Says whether the cell is served.
+    pub(super) fn renew(&mut self, name: &CellName, paths: &[PathBuf]) -> Result<bool> {
+        let Some(built) = self.cells.get_mut(name) else {
+            return Ok(false);
+        };
+        let workdir = self
+            .history
+            .workdir_of(&built.record.index, Stamp(self.log.stamp))?;
+        built.tree = Arc::new(built.tree.renew(paths, &workdir.index_path())?);
+        built.record.index = workdir.index();
+        built.workdir = Some(Arc::new(workdir));
+        Ok(true)
     }
 
     /// Brings the composition into line with `cells`. The mount also has the cells in `unbuilt`.

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use crate::config::{self, Cell, Config, Source};
 use crate::error::{Error, Result, nearest};
+use crate::layout;
 use crate::name::CellName;
 use crate::policy::Access;
 use crate::step::Steps;
@@ -31,6 +32,9 @@ impl Settings {
         let discovers = config.discover && repo.join("flake.nix").exists();
         let in_file = |error: Error| error.about(repo.join(config::FILE_NAME).display());
         check_inputs(&config.cells, discovers).map_err(in_file)?;
+        if let Some((_, error)) = layout::refusals(repo, &config, config.cells.keys()).pop_first() {
+            return Err(in_file(error));
+        }
         Ok(Self {
             steps: Arc::new(Steps::open(repo, &config)?),
             access: config.access()?,

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use rustix::fs::{Mode, OFlags};
 use rustix::io::{Errno, Result};
 
-use super::table::{Area, Body};
+use super::table::{Area, Body, Node, TOP};
 use super::{Ino, Stat, View};
 
 /// How often a file is searched for while renames keep moving it.
@@ -139,15 +139,16 @@ impl View {
 
     /// Holds on to a real file for as long as it is open, whatever happens to its name.
     pub(crate) fn open(&self, ino: Ino) -> Result<()> {
-        let real = matches!(self.table.lock().get(ino)?.body, Body::Real { .. });
-        let handle = real.then(|| self.handle(ino)).transpose()?;
+        let handle = self.is_real(ino).then(|| self.handle(ino)).transpose()?;
         self.table.lock().handles.open(ino, handle);
         Ok(())
     }
 
     pub(crate) fn release(&self, ino: Ino) {
         let mut table = self.table.lock();
-        let named = table.get(ino).is_ok_and(|node| !node.links.is_empty());
+        // What stands at the top has no real directory that it could be opened from again.
+        let below_top = |node: &Node| node.links.iter().any(|link| link.parent != TOP);
+        let named = table.get(ino).is_ok_and(below_top);
         table.handles.release(ino, named);
     }
 }

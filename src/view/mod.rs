@@ -31,6 +31,7 @@ pub(crate) use read::{Found, Lookup};
 pub(crate) use write::{AttrChange, Caller, NewNode, Write};
 
 use crate::backend::{Blocked, Composition, SaveHook};
+use crate::edit::Layer;
 use crate::error::{Context, Result};
 use crate::policy::MountPolicy;
 use crate::state::StateMachine;
@@ -98,6 +99,7 @@ impl View {
         let stat = |path: &Path| Stat::at(rustix::fs::CWD, path);
         let repo =
             stat(&options.repo).context(|| format!("cannot open {}", options.repo.display()))?;
+        let edits = Layer::all(&options.repo)?;
         let point = &options.mount_point;
         let parent = point.parent().and_then(|parent| stat(parent).ok());
         let follower = Follower::new().context(|| "cannot start to follow the repository")?;
@@ -112,7 +114,7 @@ impl View {
             } else {
                 options.cache
             },
-            table: Mutex::new(Table::new(first.clone(), follower.watches())),
+            table: Mutex::new(Table::new(first.clone(), edits, follower.watches())),
             gate: Gate::new(states.clone(), policy, first),
             states,
             saved,

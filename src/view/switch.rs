@@ -4,7 +4,7 @@
 //! new trees and the kernel is made to drop the changed names. Unchanged files keep their inodes,
 //! and with them all that the kernel has cached.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -96,6 +96,10 @@ impl View {
         }
     }
 
+    pub(crate) fn edits(&self) -> BTreeMap<CellName, Arc<Layer>> {
+        self.table.lock().edits.clone()
+    }
+
     /// Lays edits over a cell, or takes them away.
     pub(crate) fn set_edits(&self, cell: &CellName, layer: Option<Arc<Layer>>) {
         let area = Area::Cell(cell.clone());
@@ -122,7 +126,7 @@ impl View {
             }
         }
         // The edited files are about to be deleted, and one that is open keeps its bytes.
-        let real = known.iter().filter(|&&ino| self.is_real(ino) == Ok(true));
+        let real = known.iter().filter(|&&ino| self.is_real(ino));
         let _opened: Vec<_> = real.take(256).map(|&ino| self.handle(ino)).collect();
 
         let editing = self.editing.lock();

@@ -13,6 +13,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::{ioctl_fionbio, retry_on_intr};
 
 use crate::error::{Context, Error, Result};
+use crate::programs;
 
 /// How long Nix may neither read nor answer. It hashes and registers a large tree in silence.
 const PATIENCE: Duration = Duration::from_secs(600);
@@ -29,12 +30,11 @@ pub(super) struct Pipe {
 
 impl Pipe {
     pub(super) fn open() -> Result<Self> {
-        let mut command = Command::new("nix-daemon");
+        let missing = |error: Error| error.hint("install Nix; `fileset hash` works without it");
+        let mut command = programs::command("nix-daemon").map_err(missing)?;
         // By default Nix holds the first 32 MiB of an archive in memory, and copies them.
         command.args(["--stdio", "--option", "nar-buffer-size", "1048576"]);
-        Self::spawn(command)
-            .context(|| "cannot start nix-daemon")
-            .map_err(|error: Error| error.hint("install Nix; `fileset hash` works without it"))
+        Self::spawn(command).context(|| "cannot start nix-daemon")
     }
 
     fn spawn(mut command: Command) -> io::Result<Self> {

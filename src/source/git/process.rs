@@ -13,6 +13,7 @@ use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create};
 use rustix::process::{Pid, Signal, kill_process_group};
 
 use crate::error::{Context, Error, Result};
+use crate::programs;
 use crate::source::job::{Job, TICK};
 
 /// How long Git may print nothing, not even progress.
@@ -20,28 +21,10 @@ const SILENCE: Duration = Duration::from_secs(300);
 const MAX_OUTPUT_BYTES: u64 = 16 << 20;
 const SHOWN_COMPLAINT_BYTES: u64 = 4096;
 
-/// What says where a repository is. A hook or `git rebase --exec` sets them for its own.
-const REPOSITORY_VARIABLES: [&str; 12] = [
-    "GIT_ALTERNATE_OBJECT_DIRECTORIES",
-    "GIT_COMMON_DIR",
-    "GIT_CONFIG",
-    "GIT_DIR",
-    "GIT_GRAFT_FILE",
-    "GIT_INDEX_FILE",
-    "GIT_NAMESPACE",
-    "GIT_OBJECT_DIRECTORY",
-    "GIT_PREFIX",
-    "GIT_QUARANTINE_PATH",
-    "GIT_SHALLOW_FILE",
-    "GIT_WORK_TREE",
-];
-
 /// Git, for the repository `directory`, with the user's credentials and none of their hooks.
 pub(super) fn git(directory: &Path) -> Command {
-    let mut command = Command::new("git");
-    for variable in REPOSITORY_VARIABLES {
-        command.env_remove(variable);
-    }
+    // If there is none, starting this says so.
+    let mut command = programs::command("git").unwrap_or_else(|_| Command::new("git"));
     for setting in [
         "core.hooksPath=/dev/null",
         "gc.auto=0",

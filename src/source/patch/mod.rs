@@ -30,7 +30,7 @@ const MAX_BYTES: u64 = 256 << 20;
 
 /// Where a cell's own patches are, from the repository's root. They apply in the order of their
 /// names, after those that `patches` lists.
-pub(crate) fn directory(name: &CellName) -> PathBuf {
+pub(super) fn directory(name: &CellName) -> PathBuf {
     Path::new(".turnkey/patches").join(name.as_str())
 }
 
@@ -58,6 +58,23 @@ pub(super) fn paths(repo: &Path, name: &CellName, cell: &Cell) -> Result<Vec<Pat
     }
     paths[declared..].sort();
     Ok(paths)
+}
+
+/// The path, from the repository's root, for a patch that is to apply after all of a cell's.
+pub(crate) fn next_path(repo: &Path, name: &CellName) -> Result<PathBuf> {
+    let present = paths(repo, name, &Cell::default())?;
+    let Some(last) = present.last() else {
+        return Ok(directory(name).join("0001.patch"));
+    };
+    let mut stem = last.file_stem().unwrap_or_default().to_owned();
+    let digits = stem.to_string_lossy();
+    let digits = digits.split(|c: char| !c.is_ascii_digit()).next();
+    let number = digits.and_then(|digits| digits.parse::<u16>().ok());
+    let numbered = number.map(|n| last.with_file_name(format!("{:04}.patch", u32::from(n) + 1)));
+    Ok(numbered.filter(|path| path > last).unwrap_or_else(|| {
+        stem.push("_1.patch");
+        last.with_file_name(stem)
+    }))
 }
 
 /// A patch, read once so that what is applied is what was hashed.

@@ -6,11 +6,11 @@ use super::Engine;
 use crate::config::{Cell, Source};
 use crate::error::{Error, Result};
 use crate::name::CellName;
-use crate::nix;
 use crate::update::board::{Round, Ticket};
 use crate::update::ledger::Target;
 use crate::update::served::Served;
 use crate::update::watch::Sight;
+use crate::{layout, nix};
 
 pub(super) struct Discovery {
     pub(super) names: BTreeSet<CellName>,
@@ -34,6 +34,10 @@ impl Discovery {
             seen: None,
             error: None,
         }
+    }
+
+    pub(super) fn has_failed(&self) -> bool {
+        self.error.is_some()
     }
 
     pub(super) fn forget(&mut self) {
@@ -133,7 +137,10 @@ impl Engine {
     fn list_cells(&mut self, packages: &BTreeSet<String>, round: Round) -> Option<Error> {
         const REASON: &str = "discovered";
         let cells = || packages.iter().filter_map(|package| cell_of(package));
-        let names = cells().flatten().collect();
+        let mut names: BTreeSet<CellName> = cells().flatten().collect();
+        let new = names.difference(&self.discovery.names);
+        let refused = layout::refusals(&self.options.repo, &self.settings.config, new);
+        names.retain(|name| !refused.contains_key(name));
         if names != self.discovery.names {
             self.discovery.names = names;
             self.define_cells();
@@ -142,6 +149,8 @@ impl Engine {
             added.push(Target::Survey);
             self.mark(added, REASON);
         }
-        cells().find_map(Result::err)
+        cells()
+            .find_map(Result::err)
+            .or(refused.into_values().next())
     }
 }

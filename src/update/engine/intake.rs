@@ -135,6 +135,16 @@ impl Engine {
     pub(super) async fn take_up(&mut self) {
         self.watcher.drain();
         let mut changes = self.handle.ledger.take();
+        // A name that the layout refused may be allowed now.
+        if let Some(cause) = changes
+            .get(&Target::Layout)
+            .filter(|cause| cause.path.is_some())
+            && (self.broken.is_some() || self.discovery.has_failed())
+        {
+            let cause = cause.clone();
+            changes.entry(Target::Config).or_insert(cause);
+            self.discovery.forget();
+        }
         if changes.contains_key(&Target::Config) {
             self.reload().await;
         }

@@ -117,7 +117,8 @@ impl Engine {
                 Some(request) = self.requests.recv() => self.receive(request, &backend).await,
                 Some(joined) = self.tasks.join_next() => match joined {
                     Ok((ticket, done)) => self.finish(ticket, done),
-                    Err(error) => error.try_into_panic().into_iter().for_each(|panic| std::panic::resume_unwind(panic)),
+                    Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+                    Err(_cancelled) => {}
                 },
             }
         }
@@ -171,6 +172,12 @@ impl Engine {
                 (Request::Wait(reply), Some(states)) => answers.push((reply, states.clone())),
                 (Request::Hold(reply), _) if ledger.try_hold() => {
                     held.push((reply, Hold(Arc::clone(&ledger))))
+                }
+                (Request::Renew(cell, paths, reply), Some(_)) => {
+                    match self.renew(&cell, &paths, backend).await {
+                        Ok(false) => self.waiting.push(Request::Renew(cell, paths, reply)),
+                        done => drop(reply.send(done.map(drop))),
+                    }
                 }
                 (other, _) => self.waiting.push(other),
             }

@@ -1,6 +1,7 @@
 //! Switches the view: forward to what was built, or back to a kept generation.
 
 use std::collections::BTreeSet;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::discover::Discovery;
@@ -115,15 +116,37 @@ impl Engine {
         self.cells.keys().filter(unbuilt).cloned().collect()
     }
 
+    /// Says whether that was done, which it is not if the cell is saved meanwhile.
+    pub(super) async fn renew(
+        &mut self,
+        name: &CellName,
+        paths: &[PathBuf],
+        backend: &Arc<dyn Backend>,
+    ) -> Result<bool> {
+        self.handle.check_not_held()?;
+        let (mut next, cell, paths) = (self.served.clone(), name.clone(), paths.to_vec());
+        let renewed = blocking(move || Ok(next.renew(&cell, &paths)?.then_some(next)));
+        let Some(next) = renewed.await? else {
+            return Ok(true);
+        };
+        let step = Step::Return {
+            number: next.log.current,
+            files: next.log.rollback.clone(),
+        };
+        let changed = std::slice::from_ref(name);
+        let switched = self
+            .transition(next, self.unbuilt(), changed, step, backend)
+            .await;
+        self.publish();
+        switched
+    }
+
     pub(super) async fn roll_back(
         &mut self,
         number: Option<u64>,
         backend: &Arc<dyn Backend>,
     ) -> Result<u64> {
-        if self.handle.is_held() {
-            return Err(Error::failure("a command is holding this mount")
-                .hint("roll back when `turnkey exec --hold` has ended"));
-        }
+        self.handle.check_not_held()?;
         // Earlier changes must not end the rollback.
         self.take_up().await;
         let mut next = self.served.clone();

@@ -188,7 +188,7 @@ impl View {
                 None => event
                     .flags
                     .contains(ReadFlags::ATTRIB)
-                    .then(|| Echo::ChangeAttributes(place)),
+                    .then_some(Echo::ChangeAttributes(place)),
             }
         };
         events.into_iter().filter_map(echo).collect()

@@ -13,6 +13,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 pub(super) use place::Place;
+pub(super) use script::ghost_attributes;
 
 use super::{Act, Ino, NameDrop, View};
 use crate::policy::SystemState;

@@ -61,6 +61,11 @@ fn made_up(ino: Ino, is_directory: bool) -> Found {
     Found::new(Attr::made_up(ino, kind, UNIX_EPOCH), false)
 }
 
+/// The attributes of a [ghost](View::ghost), if `ino` is one.
+pub(in crate::view) fn ghost_attributes(ino: Ino) -> Option<Found> {
+    (ino >= GHOSTS).then(|| made_up(ino, ino % 2 == 1))
+}
+
 impl View {
     /// Whether a request comes from the daemon itself, and must be answered by the `own_` methods.
     pub(crate) fn is_own(&self, pid: u32) -> bool {
@@ -101,9 +106,6 @@ impl View {
     }
 
     pub(crate) fn own_getattr(&self, ino: Ino) -> Result<Found> {
-        if ino >= GHOSTS {
-            return Ok(made_up(ino, ino % 2 == 1));
-        }
         self.getattr(ino)
             .or_else(|error| match self.table.lock().is_directory(ino) {
                 true => Ok(made_up(ino, true)),

@@ -240,7 +240,20 @@ impl View {
     }
 
     /// Calls `resume` once the request may go on or has failed. No thread waits meanwhile.
-    pub(crate) fn park(&self, ticket: Ticket, resume: warden::Resume) {
-        self.gate.warden.park(ticket, resume);
+    pub(crate) fn park(self: &Arc<Self>, ticket: Ticket, resume: warden::Resume) {
+        use OperationType::{Open, Opendir, Readlink};
+        let Subject { ino, operation, .. } = ticket.subject;
+        if ticket.retired || !matches!(operation, Open | Opendir | Readlink) {
+            return self.gate.warden.park(ticket, resume);
+        }
+        // The update that the caller waited for may replace its file. `ESTALE` then makes the
+        // kernel follow the path again.
+        let view = Arc::clone(self);
+        let still_there = move |()| match view.table.lock().get(ino)?.body {
+            Body::Retired(_) => Err(Errno::STALE),
+            _ => Ok(()),
+        };
+        let resume = move |outcome: Result<(), Errno>| resume(outcome.and_then(still_there));
+        self.gate.warden.park(ticket, Box::new(resume));
     }
 }

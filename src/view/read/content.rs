@@ -46,7 +46,7 @@ impl View {
 
     /// The value of the attribute `name` or, with none, the list of names.
     pub(crate) fn xattr(&self, ino: Ino, name: Option<&OsStr>) -> Result<Vec<u8>> {
-        if !self.is_real(ino)? {
+        if !self.is_real(ino) {
             return name.map_or(Ok(Vec::new()), |_| Err(Errno::NODATA));
         }
         let handle = self.handle(ino)?;
@@ -65,17 +65,14 @@ impl View {
     }
 
     pub(crate) fn free_space(&self, ino: Ino) -> Result<StatVfs> {
-        match self.is_real(ino)? {
+        match self.is_real(ino) {
             true => rustix::fs::fstatvfs(self.handle(ino)?),
             false => rustix::fs::statvfs(&self.repo),
         }
     }
 
-    pub(in crate::view) fn is_real(&self, ino: Ino) -> Result<bool> {
-        Ok(matches!(
-            self.table.lock().get(ino)?.body,
-            Body::Real { .. }
-        ))
+    pub(in crate::view) fn is_real(&self, ino: Ino) -> bool {
+        self.table.lock().version(ino).is_some()
     }
 
     fn indexed_entry(&self, ino: Ino) -> Result<Option<(Arc<Tree>, PathBuf)>> {

@@ -68,6 +68,9 @@ impl View {
     }
 
     pub(crate) fn getattr(&self, ino: Ino) -> Result<Found> {
+        if let Some(ghost) = super::echo::ghost_attributes(ino) {
+            return Ok(ghost);
+        }
         let table = self.table.lock();
         match table.get(ino)?.body {
             Body::Virtual => Ok(Found::new(self.virtual_attr(ino), true)),

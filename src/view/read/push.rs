@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rustix::fs::{FileType, Mode, OFlags};
 
 use super::content::read_at;
-use crate::view::table::{Body, Name};
+use crate::view::table::Name;
 use crate::view::{Attr, Cache, Ino, Stat, View};
 
 /// Beyond this size, the round trip is a small part of a read.
@@ -54,12 +54,7 @@ impl View {
         let Some(_alone) = self.waiting_for_pages.try_lock() else {
             return;
         };
-        let real = self
-            .table
-            .lock()
-            .get(ino)
-            .is_ok_and(|node| matches!(node.body, Body::Real { .. }));
-        if real {
+        if self.is_real(ino) {
             self.push_real(parent);
         } else {
             self.push_indexed(parent);

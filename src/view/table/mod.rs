@@ -52,7 +52,11 @@ pub(super) struct Arrival<'a> {
 }
 
 impl Table {
-    pub(super) fn new(shown: Composition, watches: Watches) -> Self {
+    pub(super) fn new(
+        shown: Composition,
+        edits: BTreeMap<CellName, Arc<Layer>>,
+        watches: Watches,
+    ) -> Self {
         let mut table = Self {
             nodes: FxHashMap::default(),
             displaced: FxHashMap::default(),
@@ -60,7 +64,7 @@ impl Table {
             watches,
             exclude: Arc::new(shown.exclude.clone()),
             shown,
-            edits: BTreeMap::new(),
+            edits,
         };
         for number in [TOP, EXTERNAL] {
             table.remember(Arrival {

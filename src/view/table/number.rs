@@ -56,6 +56,6 @@ impl Key {
     /// The numbers to try, in order.
     pub(super) fn numbers(self) -> impl Iterator<Item = Ino> {
         let half = self.number & INDEXED;
-        (0..).map(move |step: u64| half | (self.number + (step << 32)) % INDEXED)
+        (0..).map(move |step: u64| half | ((self.number + (step << 32)) % INDEXED))
     }
 }

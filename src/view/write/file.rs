@@ -85,7 +85,7 @@ impl View {
                 None => Ok(()),
             }
         })?;
-        match self.is_real(ino)? {
+        match self.is_real(ino) {
             true => self.found_real(ino, &stat),
             false => Ok(Found::new(self.getattr(ino)?.attr, false)),
         }
@@ -116,7 +116,7 @@ impl View {
 
     /// Makes a file or a directory durable.
     pub(crate) fn sync(&self, ino: Ino, data_only: bool) -> Result<()> {
-        let file = match self.is_real(ino)? {
+        let file = match self.is_real(ino) {
             true => self.reader(ino)?,
             false => match self.upper_directory(ino, false) {
                 Ok(upper) => Handle::new(upper.reopen(OFlags::RDONLY)?, Access::Read),

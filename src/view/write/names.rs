@@ -1,6 +1,7 @@
 //! Making, removing and moving names.
 
 use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -13,6 +14,10 @@ use crate::view::handle::{Access, Handle};
 use crate::view::read::RealDirectory;
 use crate::view::table::Link;
 use crate::view::{Found, Ino, Stat, View};
+
+/// Before each query Watchman creates a file with such a name, and waits for the event. So that
+/// succeeds even where nothing can be written, and the file is gone at once.
+const WATCHMAN_COOKIE: &[u8] = b".watchman-cookie-";
 
 /// Something to create. A mode has had the caller's umask taken from it.
 #[derive(Debug, Clone)]
@@ -89,7 +94,12 @@ impl View {
         name: &OsStr,
         new: &NewNode,
     ) -> Result<Found> {
-        let directory = self.directory_to_add_to(parent, name)?;
+        let directory = match self.directory_to_add_to(parent, name) {
+            Err(Errno::ROFS) if name.as_bytes().starts_with(WATCHMAN_COOKIE) => {
+                return Ok(self.ghost(false));
+            }
+            directory => directory?,
+        };
         let link = (!matches!(new, NewNode::Nameless { .. })).then(|| Link::new(parent, name));
         let entry = self.ledger.enter();
         let handle = match caller.creating(|| new.make(&directory.handle, name)) {
@@ -238,7 +248,7 @@ impl View {
     /// someone may have it open and it cannot be found afterwards.
     fn moving(&self, link: &Link, operation: impl FnOnce() -> Result<()>) -> Result<()> {
         let known = self.table.lock().child(link.parent, &link.name);
-        let real = known.filter(|&ino| self.is_real(ino) == Ok(true));
+        let real = known.filter(|&ino| self.is_real(ino));
         match real.and_then(|ino| Some((ino, self.handle(ino).ok()?))) {
             Some((ino, handle)) => {
                 self.tracking_version(ino, &handle, operation)?;

@@ -58,7 +58,7 @@ impl View {
         }
         if !real {
             self.lift(&link.ok_or(Errno::ROFS)?)?;
-            if !self.is_real(ino)? {
+            if !self.is_real(ino) {
                 return Err(Errno::ROFS);
             }
         }

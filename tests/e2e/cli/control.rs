@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use super::bare;
-use crate::harness::{PATIENCE, Run, eventually, skip_optional};
+use crate::harness::{PATIENCE, eventually, skip_optional};
 
 const STATUS: &[u8] = b"{\"version\":1,\"message\":\"status\"}\n";
 

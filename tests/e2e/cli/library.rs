@@ -111,3 +111,39 @@ fn a_program_mounts_watches_and_unmounts() {
     drop(mount);
     assert!(!version.exists());
 }
+
+#[test]
+fn a_panic_in_one_request_gives_eio_and_the_mount_goes_on() {
+    use composition::policy::{
+        AccessPolicy, FileClass, OperationType, PolicyDecision, SystemState,
+    };
+    struct Fragile;
+    impl AccessPolicy for Fragile {
+        fn check(&self, _: &FileClass, _: SystemState, op: OperationType) -> PolicyDecision {
+            assert_ne!(op, OperationType::Readlink);
+            PolicyDecision::Allow
+        }
+        fn name(&self) -> &'static str {
+            "fragile"
+        }
+        fn description(&self) -> &'static str {
+            "Panics at a link"
+        }
+    }
+    if std::env::var_os(CHILD).is_none() {
+        let sandbox = super::bare();
+        sandbox.sh("echo content >file; ln -s file link").ok();
+        return drop(run_again(&sandbox).finish().ok());
+    }
+    let [repo, view] =
+        [1, 2].map(|n| std::path::PathBuf::from(std::env::args_os().nth(n).unwrap()));
+    let (config, states) = (CompositionConfig::new(&view), StateMachine::new());
+    let fs = CompositionFs::with_policy(config, repo, &states, Box::new(Fragile));
+    let _mount = fs.mount().unwrap();
+    // More often than the daemon has threads.
+    for _ in 0..20 {
+        let error = std::fs::read_link(view.join("root/link")).unwrap_err();
+        assert_eq!(error.raw_os_error(), Some(libc::EIO));
+    }
+    assert_eq!(std::fs::read(view.join("root/file")).unwrap(), b"content\n");
+}

@@ -207,11 +207,9 @@ fn doctor_names_what_is_wrong_and_the_remedy() {
     let sandbox = bare();
     assert_eq!(sandbox.turnkey(&["doctor", "--json"]).json()["ok"], true);
     sandbox.write("turnkey.toml", "layuot = 'plain'");
-    let report = sandbox
-        .command("turnkey")
-        .arg("doctor")
-        .env("PATH", "/nowhere")
-        .run();
+    let Some(report) = sandbox.turnkey_without("nix git", "doctor") else {
+        return;
+    };
     assert_eq!(report.code, 1);
     for remedy in ["install Nix", "install Git", "did you mean `layout`?"] {
         assert!(report.stdout.contains(remedy), "{report}");

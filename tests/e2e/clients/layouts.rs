@@ -52,4 +52,12 @@ fn a_broken_buckconfig_or_a_forbidden_name_leaves_the_view_as_it_was() {
     assert_eq!(view(), before);
     sandbox.flake(&["a"]);
     mount.wait();
+
+    sandbox.write("turnkey.toml", "[cells.none]\npath = 'tree'");
+    sandbox.write("tree/file", "");
+    mount.turnkey(&["wait"]).fails(1, "named `none`");
+    assert_eq!(view(), before);
+    sandbox.sh("rm .buckconfig").ok();
+    mount.wait();
+    assert!(mount.path("external/none/file").exists());
 }

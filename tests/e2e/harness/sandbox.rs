@@ -145,6 +145,26 @@ impl Sandbox {
         self.command("sh").args(["-ec", script]).run()
     }
 
+    /// Runs `turnkey` where `programs` cannot be found, if user namespaces are allowed.
+    pub fn turnkey_without(&self, programs: &str, argument: &str) -> Option<Output> {
+        let hide = format!(
+            "for dir in /usr/bin /usr/local/bin /nix/var/nix/profiles/default/bin /run/current-system/sw/bin; do
+                for name in {programs}; do [ ! -f $dir/$name ] || mount --bind /dev/null $dir/$name; done
+            done"
+        );
+        let run = |script: &str| {
+            let mut unshare = self.command("unshare");
+            unshare.args(["-rm", "sh", "-ec", script]).run()
+        };
+        if run(&hide).code != 0 {
+            super::skip_optional("user namespaces are not allowed");
+            return None;
+        }
+        Some(run(&format!(
+            r#"{hide}; turnkey=$(command -v turnkey); PATH=/nonexistent "$turnkey" {argument}"#
+        )))
+    }
+
     fn nix_config(&self) -> String {
         let root = self.root.display();
         let store = match &self.store {

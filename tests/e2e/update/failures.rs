@@ -1,7 +1,7 @@
 //! Mistakes in the repository: each gives Error and its cause, and the view stays up.
 
 use super::{cell, repository, version};
-use crate::harness::{Run, Sandbox, skip_optional};
+use crate::harness::{Run, Sandbox};
 
 #[test]
 fn a_failed_build_shows_its_log_and_does_not_pass_for_fresh() {
@@ -85,22 +85,9 @@ fn what_cannot_be_a_cell_is_named() {
 #[test]
 fn without_nix_the_error_says_to_install_it() {
     let sandbox = repository(&["a"]);
-    // In a namespace of its own, every Nix that could be found is covered up.
-    let hide = r#"for dir in /usr/bin /usr/local/bin /bin /nix/var/nix/profiles/default/bin /run/current-system/sw/bin; do
-        if [ -f $dir/nix ]; then mount --bind /dev/null $dir/nix; fi; done"#;
-    let run = |script: &str| {
-        sandbox
-            .command("unshare")
-            .args(["-rm", "sh", "-ec", script])
-            .run()
-    };
-    if run(hide).code != 0 {
-        return skip_optional("user namespaces are not allowed");
+    if let Some(output) = sandbox.turnkey_without("nix", "check") {
+        output.fails(1, "install Nix");
     }
-    run(&format!(
-        r#"{hide}; turnkey=$(command -v turnkey); PATH=/nonexistent "$turnkey" check"#
-    ))
-    .fails(1, "install Nix");
 }
 
 #[test]

@@ -1,6 +1,7 @@
 //! The mounted view and its gate.
 
 mod beside;
+mod edits;
 mod events;
 mod gate;
 mod model;

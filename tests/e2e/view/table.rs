@@ -92,6 +92,8 @@ fn lock_directory(directory: File, stopped: &View) -> JoinHandle<()> {
     let file = File::open(stopped.path("root/page")).unwrap();
     // SAFETY: nothing changes the file.
     let mut page = unsafe { memmap2::MmapOptions::new().map_copy(&file) }.unwrap();
+    // Closing it is a request, which a stopped daemon would not answer.
+    drop(file);
     stopped.daemon.signal(Signal::STOP);
     let tasks = format!("/proc/{}/task", stopped.daemon.pid());
     let is_stopped = |task: &String| text(format!("{tasks}/{task}/status")).contains("T (stopped)");
