@@ -111,10 +111,15 @@ impl Registry {
         let Ok(registry) = Self::open() else {
             return Vec::new();
         };
-        let records = registry.files().filter_map(|file| read(&file).ok()?);
-        let mut records: Vec<_> = records.filter(|r| r.alive || r.has_remains()).collect();
+        let mut records = registry.all();
+        records.retain(|record| record.alive || record.has_remains());
         records.sort_by(|a, b| a.point.cmp(&b.point));
         records
+    }
+
+    fn all(&self) -> Vec<Record> {
+        let named = self.files().filter(|file| !is_draft(file));
+        named.filter_map(|file| read(&file).ok()?).collect()
     }
 
     /// The record for `point`, if there is one.
@@ -181,7 +186,7 @@ impl Registry {
                 Ok(record) => record.is_some_and(|r| !r.alive && !r.has_remains()),
                 Err(unusable) => matches!(unusable, Unusable::Damaged(_)),
             };
-            if obsolete {
+            if obsolete || is_draft(&file) {
                 remove(&file);
             }
         }
@@ -197,6 +202,11 @@ impl Registry {
         let paths = entries.map(|entry| entry.path());
         paths.filter(|path| path.extension().is_none())
     }
+}
+
+fn is_draft(file: &Path) -> bool {
+    file.file_name()
+        .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
 }
 
 fn read(path: &Path) -> Result<Option<Record>, Unusable> {
@@ -256,6 +266,15 @@ mod tests {
         let refusal = registry(&dir).claim(&ours).err().unwrap().to_string();
         assert!(refusal.contains(&format!("pid {}", ours.pid)), "{refusal}");
         drop(claim);
+        assert_eq!(registry(&dir).files().count(), 0);
+    }
+
+    #[test]
+    fn a_draft_that_a_kill_left_is_no_record_and_is_swept() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(registry(&dir).path.join(".tmpAbc"), VERSION_1).unwrap();
+        assert_eq!(registry(&dir).all(), []);
+        registry(&dir).tidy();
         assert_eq!(registry(&dir).files().count(), 0);
     }
 

@@ -29,7 +29,7 @@ pub fn files(top: &Path) -> Vec<PathBuf> {
 
 pub fn walk(top: &Path) {
     each_file(top, &mut |entry| {
-        drop(black_box(entry.metadata().expect("stat")))
+        black_box(entry.metadata().expect("stat"));
     });
 }
 

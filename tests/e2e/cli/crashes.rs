@@ -66,8 +66,10 @@ fn killed_at_any_moment_it_comes_back_whole() {
     };
     save(0, "");
     let mut previous = sandbox.mount(&[]);
+    previous.turnkey(&["edit", "b"]).ok();
+    sandbox.sh("touch ../view/external/b/journal").ok();
     previous.daemon.signal(Signal::KILL);
-    let (mut seen, mut written) = (0, 0);
+    let (mut seen, mut written) = (0, [0; 2]);
 
     let moments = [
         "Starting",
@@ -89,17 +91,11 @@ fn killed_at_any_moment_it_comes_back_whole() {
             "round {round}: {served} after {seen}"
         );
         seen = served;
-        let journal = mount.read("root/journal").len();
-        assert!(
-            journal >= written,
-            "round {round}: {journal} of {written} writes"
-        );
-
-        let journal_file = File::options()
-            .append(true)
-            .open(mount.path("root/journal"))
-            .unwrap();
-        let writer = thread::spawn(move || write_until_refused(journal_file));
+        let lengths = check_journals(&mount, written);
+        let writers = JOURNALS.map(|path| {
+            let file = File::options().append(true).open(mount.path(path));
+            thread::spawn(move || write_until_refused(file.unwrap()))
+        });
         if *moment == "Starting" {
             mount.daemon.signal(Signal::KILL);
             let starting = sandbox
@@ -117,7 +113,8 @@ fn killed_at_any_moment_it_comes_back_whole() {
             thread::sleep(pause);
             mount.daemon.signal(Signal::KILL);
         }
-        written = journal + writer.join().unwrap();
+        let added = writers.map(|writer| writer.join().unwrap());
+        written = [0, 1].map(|which| lengths[which] + added[which]);
         eventually("the daemon's children to end", || {
             processes(&sandbox).is_empty()
         });
@@ -127,7 +124,7 @@ fn killed_at_any_moment_it_comes_back_whole() {
     save(0, "");
     let last = sandbox.mount(&[]);
     assert_eq!(whole_version(&last), 0);
-    assert!(last.read("root/journal").len() >= written);
+    check_journals(&last, written);
     drop((previous, last));
     assert!(sandbox.mount_points().is_empty());
     assert_eq!(processes(&sandbox), [""; 0]);
@@ -137,6 +134,17 @@ fn killed_at_any_moment_it_comes_back_whole() {
             .ok(),
         ""
     );
+}
+
+/// A source, and an edit to a cell.
+const JOURNALS: [&str; 2] = ["root/journal", "external/b/journal"];
+
+/// Gives their lengths, which must cover every write that had returned.
+fn check_journals(mount: &Mount, written: [usize; 2]) -> [usize; 2] {
+    let lengths = JOURNALS.map(|path| mount.read(path).len());
+    let whole = lengths[0] >= written[0] && lengths[1] >= written[1];
+    assert!(whole, "{lengths:?} of {written:?} writes");
+    lengths
 }
 
 fn whole_version(mount: &Mount) -> u64 {

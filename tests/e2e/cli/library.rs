@@ -98,7 +98,7 @@ fn a_program_mounts_watches_and_unmounts() {
     assert_eq!(state_machine.generation(), 1);
     let owned = CompositionFs::with_policy(
         config.clone(),
-        repo_root.to_owned(),
+        std::path::PathBuf::from("."),
         Arc::new(StateMachine::new()),
         default_policy(),
     );

@@ -1,15 +1,13 @@
 //! Random trees and expressions, beside the real library.
-//!
-//! `TURNKEY_TEST_SEEDS=FIRST..END` chooses other seeds.
 
 use std::collections::BTreeMap;
+use std::fs;
 use std::os::unix::fs::{PermissionsExt, symlink};
-use std::{env, fs};
 
 use fastrand::Rng;
 
 use super::nixpkgs::Nixpkgs;
-use crate::harness::{Sandbox, skip_optional};
+use crate::harness::{Sandbox, seeds, skip_optional};
 
 const DIRECTORIES: [&str; 7] = ["a", "a.b", "a-b", "Z", ".git", "CVS", "b.rs"];
 const FILES: [&str; 12] = [
@@ -141,10 +139,8 @@ fn random_sets_agree_with_the_real_library() {
     let Some(nixpkgs) = Nixpkgs::find(&sandbox) else {
         return skip_optional("it needs NIXPKGS_LIB, and Nix 2.18 or later");
     };
-    let seeds = env::var("TURNKEY_TEST_SEEDS").unwrap_or("0..10".into());
-    let (first, end) = seeds.split_once("..").unwrap();
     let mut outcomes = BTreeMap::new();
-    for seed in first.parse::<u64>().unwrap()..end.parse().unwrap() {
+    for seed in seeds(0..10) {
         println!("seed {seed}");
         let mut generator = Generator {
             rng: Rng::with_seed(seed),

@@ -1,6 +1,4 @@
 //! Random operations over a few names, compared with a plain directory.
-//!
-//! `TURNKEY_TEST_SEEDS` runs more seeds than the default.
 
 use std::collections::BTreeMap;
 use std::fs::{self, File, Permissions};
@@ -122,8 +120,7 @@ fn picture(top: &Path, count_links: bool) -> BTreeMap<PathBuf, String> {
 }
 
 fn seeds() -> impl Iterator<Item = (u64, &'static str)> {
-    let count = std::env::var("TURNKEY_TEST_SEEDS").map_or(2, |count| count.parse().unwrap());
-    (0..count).zip(CACHES.into_iter().cycle())
+    crate::harness::seeds(0..2).zip(CACHES.into_iter().cycle())
 }
 
 fn directory(sandbox: &Sandbox, path: &str) -> PathBuf {
