@@ -1,7 +1,8 @@
 //! A thread that makes system calls on the daemon's own mount.
 //!
 //! It has a descriptor table of its own. Were it to share the daemon's, SIGKILL could leave it
-//! waiting for an answer for ever, with `/dev/fuse` held open and the whole mount hung.
+//! waiting for an answer for ever, with `/dev/fuse` held open and the whole mount hung. The table
+//! starts empty: a copy of stderr would keep open the pipe of whoever ran `mount --detach`.
 
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
@@ -40,7 +41,7 @@ impl Performer {
             unsafe {
                 libc::syscall(
                     libc::SYS_close_range,
-                    3,
+                    0,
                     u32::MAX,
                     libc::CLOSE_RANGE_UNSHARE,
                 )

@@ -109,7 +109,7 @@ fn a_mount_inside_a_view_is_refused() {
 fn detach_returns_during_the_first_build_and_keeps_no_pipe_open() {
     let sandbox = one_cell();
     let build = sandbox.hold_build("a");
-    let mounted = sandbox.sh("turnkey mount --detach --json ../new/view 2>/dev/null 3>&1 | cat");
+    let mounted = sandbox.sh("turnkey mount --detach --json ../new/view 2>&1 3>&1 | tail -n 1");
     assert_eq!(mounted.json()["generation"], 0);
     build.reached();
     sandbox.sh("test -f ../new/view/root/flake.nix").ok();
