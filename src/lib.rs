@@ -19,6 +19,7 @@ mod fuse;
 mod history;
 mod layout;
 mod links;
+mod memory;
 mod name;
 mod nix;
 mod programs;

@@ -2,6 +2,7 @@
 
 mod adapter;
 pub(crate) mod attr;
+mod crew;
 mod kernel;
 mod performer;
 mod reply;
@@ -11,6 +12,7 @@ pub(crate) mod table;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+pub(crate) use crew::Crew;
 pub(crate) use session::check_device;
 
 pub(crate) use crate::view::{Cache, Options};
@@ -43,7 +45,7 @@ impl Mount {
         ended: Box<dyn FnOnce() + Send>,
     ) -> Result<Self> {
         let view = View::new(options, states, policy, first, saved)?;
-        let adapter = Adapter::new(Arc::clone(&view));
+        let adapter = |crew| Adapter::new(Arc::clone(&view), crew);
         let session = Session::start(adapter, &options.mount_point, options.allow_other, ended)?;
         let mount = Self { view, session };
         let connection = Connection::new(&mount.session, &options.mount_point)?;

@@ -2,14 +2,16 @@
 
 use std::fs::File;
 use std::io::ErrorKind;
+use std::os::fd::AsFd;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::thread;
 
 use fuser::{Config, Filesystem, MountOption, Notifier, SessionACL};
 use parking_lot::Mutex;
 use rustix::mount::UnmountFlags;
 
-use super::table;
+use super::{Crew, table};
 use crate::error::{Context, Error, Result};
 
 const DEVICE: &str = "/dev/fuse";
@@ -38,8 +40,8 @@ pub(crate) fn check_device() -> Result<()> {
 impl Session {
     /// Mounts `filesystem` on the existing directory `point`, which is absolute and has no
     /// symbolic link in it. `ended` is called when the kernel ends the connection.
-    pub(crate) fn start(
-        filesystem: impl Filesystem,
+    pub(crate) fn start<F: Filesystem>(
+        filesystem: impl FnOnce(Arc<Crew>) -> F,
         point: &Path,
         allow_other: bool,
         ended: Box<dyn FnOnce() + Send>,
@@ -54,15 +56,19 @@ impl Session {
             config.acl = SessionACL::All;
         }
         // A slow disk holds one thread for each request, so there are some to spare.
-        config.n_threads = Some(thread::available_parallelism().map_or(4, |n| n.get().clamp(4, 8)));
-        let mut session =
-            fuser::Session::new(filesystem, point, &config).map_err(|e| cannot_mount(point, &e))?;
+        let threads = thread::available_parallelism().map_or(4, |n| n.get().clamp(4, 8));
+        config.n_threads = Some(threads);
+        let crew = Arc::new(Crew::default());
+        let mut session = fuser::Session::new(filesystem(Arc::clone(&crew)), point, &config)
+            .map_err(|e| cannot_mount(point, &e))?;
         let started = Self {
             point: point.to_owned(),
             device: table::mounted_at(point).map_or((0, 0), |mounted| mounted.device),
             notifier: session.notifier(),
             unmounter: Mutex::new(session.unmount_callable()),
         };
+        let device = session.as_fd().try_clone_to_owned();
+        crew.assemble(device.context(|| format!("cannot open {DEVICE}"))?, threads);
         let serve = move || {
             if let Err(error) = session.run() {
                 tracing::error!("the FUSE session failed: {error}");

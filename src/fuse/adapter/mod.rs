@@ -9,6 +9,7 @@ use std::sync::Arc;
 use fuser::{FopenFlags, INodeNo, InitFlags, KernelConfig, Request};
 use rustix::io::Result;
 
+use super::Crew;
 use super::reply::Reply;
 use crate::policy::OperationType;
 use crate::view::{Admission, Cache, Subject, View};
@@ -21,12 +22,14 @@ pub(super) struct Adapter {
     view: Arc<View>,
     /// How files are opened when the kernel asks.
     open_flags: FopenFlags,
+    crew: Arc<Crew>,
 }
 
 impl Adapter {
-    pub(super) fn new(view: Arc<View>) -> Self {
+    pub(super) fn new(view: Arc<View>, crew: Arc<Crew>) -> Self {
         Self {
             view,
+            crew,
             open_flags: FopenFlags::empty(),
         }
     }
@@ -73,6 +76,7 @@ impl Adapter {
         reply: R,
         run: impl FnOnce(&View, &A, &mut R) -> Result<R::Answer> + Send + 'static,
     ) {
+        let _turn = self.crew.take_turn();
         let pid = request.pid();
         let subject = |&(ino, operation): &(INodeNo, OperationType)| Subject {
             pid,

@@ -46,7 +46,7 @@ impl Adapter {
             view: Arc::new(Mutex::new(Some(view))),
             notifier: Arc::default(),
         };
-        let session = Session::start(adapter.clone(), point, false, Box::new(|| ()))?;
+        let session = Session::start(|_| adapter.clone(), point, false, Box::new(|| ()))?;
         adapter.notifier.get_or_init(|| session.notifier());
         Ok((adapter, session))
     }

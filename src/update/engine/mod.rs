@@ -27,6 +27,7 @@ use crate::backend::Backend;
 use crate::config::Cell;
 use crate::error::Result;
 use crate::history::Owner;
+use crate::memory;
 use crate::name::CellName;
 use crate::nix::{Derivation, Nix};
 use crate::policy::{MountPolicy, SystemState};
@@ -145,6 +146,10 @@ impl Engine {
             other => {
                 self.waiting.retain(|request| !request.is_abandoned());
                 self.waiting.push(other);
+                // Whoever waits has finished saving.
+                if self.handle.ledger.span().is_some() {
+                    self.take_up().await;
+                }
             }
         }
     }
@@ -195,6 +200,7 @@ impl Engine {
             if let Err(error) = blocking(move || history.sweep()).await {
                 tracing::warn!("cannot remove old generations: {error}");
             }
+            memory::return_free();
         }
     }
 

@@ -276,16 +276,7 @@ impl View {
         drop(table);
         drop(handle);
         if sparse {
-            return_free_memory();
+            crate::memory::return_free();
         }
-    }
-}
-
-/// glibc keeps freed memory that lies below anything still in use, unless it is asked.
-fn return_free_memory() {
-    #[cfg(target_env = "gnu")]
-    // SAFETY: `malloc_trim` has no preconditions, and may be called from any thread.
-    unsafe {
-        libc::malloc_trim(0);
     }
 }

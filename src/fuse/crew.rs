@@ -1,0 +1,99 @@
+//! Keeps a run of requests on one thread, and that thread awake.
+//!
+//! Most of a round trip is the time that a sleeping thread and an idle processor take to wake,
+//! above all in a virtual machine, and the kernel hands each request to the thread that has slept
+//! longest. So while requests come in quick succession, the spare threads stay away from the
+//! device, and the last one polls it for a moment before it sleeps. They come back as soon as
+//! requests queue up, take long, or stop.
+
+use std::os::fd::OwnedFd;
+use std::sync::OnceLock;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+/// Requests that are closer than this make a run. It is also how often a spare thread looks, and
+/// so the longest that a request waits behind a slow one.
+const GAP: Duration = Duration::from_millis(1);
+/// How long the last thread polls. It gives way to any other that wants its processor.
+const LINGER: Duration = Duration::from_micros(300);
+
+/// The threads that answer one mount.
+#[derive(Default)]
+pub(crate) struct Crew {
+    device: OnceLock<OwnedFd>,
+    /// The threads that are reading the device, or are about to.
+    listening: AtomicUsize,
+    last_answer: Mutex<Option<Instant>>,
+}
+
+/// Held while a request is answered. Dropping it returns when the thread should read the next.
+pub(crate) struct Turn<'a> {
+    crew: &'a Crew,
+    in_a_run: bool,
+}
+
+impl Crew {
+    pub(super) fn assemble(&self, device: OwnedFd, threads: usize) {
+        self.listening.store(threads, Relaxed);
+        self.device.get_or_init(|| device);
+    }
+
+    pub(crate) fn take_turn(&self) -> Turn<'_> {
+        self.listening.fetch_sub(1, Relaxed);
+        Turn {
+            crew: self,
+            in_a_run: self.has_just_answered(),
+        }
+    }
+
+    fn has_just_answered(&self) -> bool {
+        self.last_answer.lock().is_some_and(|at| at.elapsed() < GAP)
+    }
+
+    /// Also true once the mount is gone.
+    fn has_request(&self) -> bool {
+        self.device.get().is_none_or(|device| {
+            let mut device = [PollFd::new(device, PollFlags::IN)];
+            poll(&mut device, Some(&Timespec::default())) != Ok(0)
+        })
+    }
+
+    fn is_unattended(&self) -> bool {
+        self.listening.load(Relaxed) == 0
+    }
+
+    fn linger(&self) {
+        let end = Instant::now() + LINGER;
+        while !self.has_request() && Instant::now() < end {
+            thread::yield_now();
+        }
+    }
+
+    fn stand_by(&self) {
+        loop {
+            thread::sleep(GAP);
+            if !self.has_just_answered() || (self.is_unattended() && self.has_request()) {
+                return;
+            }
+        }
+    }
+}
+
+impl Drop for Turn<'_> {
+    fn drop(&mut self) {
+        let crew = self.crew;
+        *crew.last_answer.lock() = Some(Instant::now());
+        let last = crew.is_unattended();
+        if self.in_a_run && !last {
+            crew.stand_by();
+        }
+        crew.listening.fetch_add(1, Relaxed);
+        if self.in_a_run && last {
+            crew.linger();
+        }
+    }
+}
