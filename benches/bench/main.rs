@@ -10,8 +10,9 @@ mod view;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 6] = [
+const SECTIONS: [(&str, fn()); 7] = [
     ("view", view::run),
+    ("large", view::run_large),
     ("daemon", daemon::run),
     ("update", update::run),
     ("fileset", fileset::run),

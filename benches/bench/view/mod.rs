@@ -1,13 +1,13 @@
 //! The view beside the plain directory and its peers.
 //!
-//! `TURNKEY_BENCH_FILES` sets the size of the generated tree, and `TURNKEY_BENCH_CHART` names an
-//! SVG file to draw.
+//! `TURNKEY_BENCH_CHART` names an SVG file to draw.
 
 mod chart;
 mod mounts;
 mod tree;
 mod work;
 
+use std::cell::Cell;
 use std::env;
 use std::path::Path;
 use std::time::Duration;
@@ -17,7 +17,8 @@ pub use mounts::{Kind, Mounted};
 pub use tree::generate;
 pub use work::{files, read_all, walk};
 
-const ROUNDS: usize = 15;
+const FILES: usize = 20_000;
+const ROUNDS: usize = 9;
 const SLOW_ROUNDS: usize = 5;
 
 /// A title, and each contender's ratio to the plain directory.
@@ -37,11 +38,9 @@ fn row(title: String, rounds: usize, kinds: &[Kind], work: impl Fn(usize) -> Dur
 }
 
 pub fn run() {
-    let count =
-        env::var("TURNKEY_BENCH_FILES").map_or(20_000, |n| n.parse().expect("a number of files"));
     let directory = tempfile::tempdir().expect("a temporary directory");
     let home = directory.path();
-    tree::repository(home, count);
+    tree::repository(home, FILES);
     let kinds = Kind::available(home);
     let mut rows = Vec::new();
     for tree in ["generated", "vendored"] {
@@ -62,20 +61,29 @@ pub fn run() {
     }
 }
 
+/// The same reads on ten times as many files, without the peers.
+pub fn run_large() {
+    let directory = tempfile::tempdir().expect("a temporary directory");
+    let home = directory.path();
+    tree::cell(home, 10 * FILES, 2_000);
+    let kinds = [Kind::Plain, Kind::Root, Kind::Cell];
+    first_read(home, &kinds, "generated");
+    warm(&kinds.map(|kind| kind.mount(home)), &kinds, "generated");
+}
+
 fn first_read(home: &Path, kinds: &[Kind], tree: &str) -> Row {
     let plain = Kind::Plain.mount(home).top.join(tree);
     let expected = work::checksum(&plain);
+    let checked = vec![Cell::new(false); kinds.len()];
     println!("\n{tree}: {} files", files(&plain).len());
     row(format!("first read, {tree}"), SLOW_ROUNDS, kinds, |index| {
         let mount = kinds[index].mount(home);
         let top = mount.top.join(tree);
         let taken = time(|| work::walk_and_read(&top));
-        assert_eq!(
-            work::checksum(&top),
-            expected,
-            "{} read other bytes",
-            kinds[index].name()
-        );
+        if !checked[index].replace(true) {
+            let name = kinds[index].name();
+            assert_eq!(work::checksum(&top), expected, "{name} read other bytes");
+        }
         taken
     })
 }

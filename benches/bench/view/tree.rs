@@ -9,18 +9,30 @@ use crate::measure::output;
 
 const FILES_PER_DIRECTORY: usize = 20;
 
-/// Makes `home/repo`: a Git repository whose `data/` is also the cell `data`.
+/// Makes `home/repo`, whose `data/` is also the cell `data`.
+pub fn cell(home: &Path, files: usize, largest: usize) {
+    let repo = home.join("repo");
+    generate(&repo.join("data/generated"), files, largest);
+    fs::write(repo.join("turnkey.toml"), "[cells.data]\npath = 'data'\n")
+        .expect("writing the configuration");
+}
+
+/// The same in Git, with this project's vendored crates and a large file.
 pub fn repository(home: &Path, files: usize) {
     let repo = home.join("repo");
-    generate(&repo.join("data/generated"), files, 12_000);
+    cell(home, files, 12_000);
     let mut vendor = Command::new(env!("CARGO"));
     vendor
         .current_dir(env!("CARGO_MANIFEST_DIR"))
         .args(["vendor", "--locked", "--quiet"]);
     output(vendor.arg(repo.join("data/vendored")));
+    // These are mostly huge generated files, unlike a source tree.
+    output(
+        Command::new("sh")
+            .args(["-c", "rm -r data/vendored/win*"])
+            .current_dir(&repo),
+    );
     write_large(&repo.join("data/large"));
-    fs::write(repo.join("turnkey.toml"), "[cells.data]\npath = 'data'\n")
-        .expect("writing the configuration");
     fs::write(
         repo.join(".gitignore"),
         "/scratch-*\n/data/large\n/data/vendored\n",

@@ -5,6 +5,7 @@
 //! |---|---|
 //! | `TURNKEY_TEST_NIX_STORE` | A store URI, such as `daemon`, `unix://SOCKET` or `auto`, to use instead of a private store for each test. Its builds must not be sandboxed. |
 //! | `TURNKEY_TEST_NIX_BIN` | The directory of the Nix to use, instead of the one on `PATH`. |
+//! | `TURNKEY_TEST_SEEDS` | `FIRST..END`, for the random tests. |
 
 mod flake;
 mod mount;
@@ -12,6 +13,7 @@ mod process;
 mod sandbox;
 
 use std::io::Write;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -35,6 +37,14 @@ pub fn skip_optional(reason: &str) {
     let line = format!("SKIPPED {}: {reason}\n", thread.name().unwrap_or("a test"));
     // Not `eprintln!`, whose output is hidden when the test passes.
     std::io::stderr().write_all(line.as_bytes()).unwrap();
+}
+
+/// The seeds of a random test.
+pub fn seeds(default: Range<u64>) -> Range<u64> {
+    std::env::var("TURNKEY_TEST_SEEDS").map_or(default, |seeds| {
+        let (first, end) = seeds.split_once("..").expect("FIRST..END");
+        first.parse().unwrap()..end.parse().unwrap()
+    })
 }
 
 /// Finds `program` on `PATH`.
