@@ -163,6 +163,7 @@ mod tests {
         for (text, cause) in [
             ("[cells.'a b']", "not a valid cell name"),
             ("access_policy = 'fast'", "strict, lenient, ci"),
+            ("layout\u{a0}= 'plain'", "no-break space"),
             ("block_timeout = 0", "positive number"),
             ("layout = 'make'", "auto, plain, buck2, bazel"),
             ("outputs = ['root']", "cannot be in `outputs`"),

@@ -12,11 +12,14 @@ const SHOWN_CHARACTERS: usize = 160;
 
 pub(crate) fn parse_toml<T: DeserializeOwned>(text: &str) -> Result<T> {
     toml::from_str(text).map_err(|error| {
-        let (cause, hint) = explain(error.message().trim_end());
+        let (cause, mut hint) = explain(error.message().trim_end());
         let message = match error.span().and_then(|span| text.get(..span.start)) {
             Some(before) => {
                 let number = before.split('\n').count();
                 let line = text.split('\n').nth(number - 1).unwrap_or_default();
+                if line.contains('\u{a0}') {
+                    hint = "the line has a no-break space; type a plain one instead".to_owned();
+                }
                 let line: String = line.chars().take(SHOWN_CHARACTERS).collect();
                 format!("line {number}: {cause}\n  {number} | {line}")
             }
