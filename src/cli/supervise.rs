@@ -33,7 +33,9 @@ pub(super) fn run(command: &mut Command) -> io::Result<ExitStatus> {
         });
     }
     let mut child = command.spawn()?;
-    let leads_session = rustix::process::getsid(None) == Ok(rustix::process::getpid());
+    // SAFETY: it takes and gives a plain number. That is zero if the leader is in another PID
+    // namespace, which `rustix` does not allow for.
+    let leads_session = unsafe { libc::getsid(0) }.cast_unsigned() == std::process::id();
     loop {
         if let Some(status) = child.try_wait()? {
             return Ok(status);
