@@ -6,6 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
 
+/// Where `exec` tells its command the view is.
+pub(crate) const VIEW_VARIABLE: &str = "TURNKEY_VIEW";
+
 /// What cannot be made again for free: generations, the embedded store, outputs.
 pub(crate) fn data() -> Result<PathBuf> {
     base("XDG_DATA_HOME", ".local/share")

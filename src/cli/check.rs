@@ -5,6 +5,7 @@ use tokio::signal::unix::{SignalKind, signal};
 
 use super::progress::{self, Progress};
 use super::{Global, output};
+use crate::config::Config;
 use crate::error::{Context, Error, Result};
 use crate::state::{States, Status};
 use crate::update;
@@ -33,7 +34,16 @@ impl Check {
                 _ = terminate.recv() => Err(Error::failure("terminated")),
             }
         })?;
-        report(global, &states)
+        report(global, &states)?;
+        // Only now is it known which cells the flake has.
+        for (name, step) in Config::load(&repo)?.steps {
+            let known = &states.cells;
+            if let Some(cell) = step.cells.iter().find(|cell| !known.contains_key(*cell)) {
+                let error = update::no_such_cell(cell, known.keys());
+                return Err(error.about(format!("step `{name}`")));
+            }
+        }
+        Ok(())
     }
 }
 

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::Global;
-use super::progress::Progress;
+use super::progress::{self, Progress};
 use crate::control::{Cleared, Client, Request};
 use crate::error::Result;
 use crate::name::CellName;
@@ -40,6 +40,11 @@ impl Patch {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let Self { cell, force } = self;
         let cleared = clear(global, &Request::Patch { cell, force })?;
+        for path in &cleared.directories {
+            progress::note(format_args!(
+                "warning: a patch cannot add, keep or remove the empty directory {path:?}"
+            ));
+        }
         global.report(&cleared, || {
             let unchanged = "the edits changed nothing, so no patch was written";
             cleared.patch.as_deref().unwrap_or(unchanged)

@@ -6,12 +6,13 @@ use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
-use super::global::{VIEW_VARIABLE, working_directory};
+use super::global::working_directory;
 use super::mount::AccessFlags;
 use super::transient::Transient;
 use super::wait::{self, HOLD_VARIABLE};
 use super::{Global, detach, progress, supervise};
 use crate::control::{self, BackendKind, Client, Record, Report, Request};
+use crate::dirs::VIEW_VARIABLE;
 use crate::error::{Context, Error, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
 

@@ -8,10 +8,8 @@ use serde::Serialize;
 use super::output;
 use crate::config;
 use crate::control::{self, BackendKind, Client, Record, Registry};
+use crate::dirs::VIEW_VARIABLE;
 use crate::error::{Error, Result};
-
-/// Where `exec` tells its command the view is.
-pub(super) const VIEW_VARIABLE: &str = "TURNKEY_VIEW";
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]

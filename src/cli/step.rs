@@ -170,8 +170,12 @@ impl<'a> Cells<'a> {
         self.errors.clear();
         let progress = Progress::new();
         let mut build = |names: &BTreeSet<CellName>| {
-            let outcome =
-                update::build_cells(self.repo, names, self.cancel, |event| progress.show(&event))?;
+            let show = |event| match event {
+                // It is no generation of any mount.
+                update::Event::Switch { .. } => {}
+                event => progress.show(&event),
+            };
+            let outcome = update::build_cells(self.repo, names, self.cancel, show)?;
             composition.cells.extend(outcome.composition.cells.clone());
             self.built.push(outcome);
             Ok(())

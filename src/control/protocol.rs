@@ -89,6 +89,8 @@ pub(crate) struct Cleared {
     pub(crate) files: usize,
     /// The patch that now holds them, from the repository's root.
     pub(crate) patch: Option<String>,
+    /// The empty directories that they added or removed, which no patch can.
+    pub(crate) directories: Vec<String>,
 }
 
 /// What `turnkey status --json` prints.

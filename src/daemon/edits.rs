@@ -5,13 +5,21 @@ use std::sync::Arc;
 
 use super::Server;
 use crate::control::{BackendKind, Cleared};
-use crate::edit::Layer;
+use crate::edit::{Edit, Layer};
 use crate::error::{Error, Result};
 use crate::name::CellName;
 use crate::source::patch;
 use crate::stored;
-use crate::tree::Tree;
+use crate::tree::{Entry, Kind, Tree};
 use crate::update::blocking;
+
+/// Why a cell's edits go.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Ending {
+    Dropped,
+    /// The cell has them now. If it turns out not to, they stay.
+    Patched,
+}
 
 /// A patch file that is removed again unless it is kept, also when its command is interrupted.
 struct Tentative(Option<PathBuf>);
@@ -27,8 +35,36 @@ impl Drop for Tentative {
 }
 
 impl Server {
+    /// Never returns.
+    pub(super) async fn follow_edits(&self) {
+        let mut events = self.updates.subscribe();
+        loop {
+            // The removal of `.turnkey/` is a change to every cell.
+            let _ = events.recv().await;
+            self.drop_deleted_edits().await;
+        }
+    }
+
+    /// Ends the editing of each cell whose edits were deleted beside the view.
+    pub(super) async fn drop_deleted_edits(&self) {
+        if self.backend.edits().values().any(|layer| layer.is_gone()) {
+            drop(self.begin_editing().await);
+        }
+    }
+
+    async fn begin_editing(&self) -> tokio::sync::MutexGuard<'_, ()> {
+        let alone = self.editing.lock().await;
+        for (cell, layer) in self.backend.edits() {
+            let gone = layer.is_gone() && !self.updates.is_held();
+            if gone && self.clear(&cell, layer, Ending::Dropped).await.is_ok() {
+                tracing::warn!("the edits of `{cell}` were deleted, so it is read-only again");
+            }
+        }
+        alone
+    }
+
     pub(super) async fn edit(&self, cell: &CellName) -> Result<()> {
-        let _alone = self.editing.lock().await;
+        let _alone = self.begin_editing().await;
         if self.layer(cell)?.is_some() {
             return Ok(());
         }
@@ -53,23 +89,28 @@ impl Server {
     }
 
     pub(super) async fn reset(&self, cell: &CellName) -> Result<Cleared> {
-        let _alone = self.editing.lock().await;
+        let _alone = self.begin_editing().await;
         let Some(layer) = self.layer(cell)? else {
             return Ok(Cleared::default());
         };
         self.updates.check_not_held()?;
-        let files = self.clear(cell, layer, |_| Ok(())).await?;
-        Ok(Cleared { files, patch: None })
+        self.clear(cell, layer, Ending::Dropped).await
     }
 
     pub(super) async fn patch(&self, cell: &CellName, force: bool) -> Result<Cleared> {
-        let _alone = self.editing.lock().await;
+        let _alone = self.begin_editing().await;
         let layer = self.layer(cell)?.ok_or_else(|| {
             Error::failure(format!("`{cell}` is not being edited"))
                 .hint(format!("run `turnkey edit {cell}`, and change its files"))
         })?;
         self.updates.check_not_held()?;
         let tree = self.settled_tree(cell).await?;
+        if self.updates.is_rolled_back() {
+            return Err(
+                Error::failure("a rollback stands, and a new patch would end it")
+                    .hint("run `turnkey refresh` first; the edits are kept"),
+            );
+        }
         let (repo, name, edits) = (self.record.repo.clone(), cell.clone(), Arc::clone(&layer));
         let (files, path, mut file) = blocking(move || {
             if let (Some(path), false) = (edits.conflicts(&tree)?.first(), force) {
@@ -91,17 +132,12 @@ impl Server {
             return Err(error.about("the patch was removed and the edits were kept"));
         }
         file.0 = None;
-        let name = cell.clone();
-        let all_in_the_patch = move |remaining: Result<usize>| match remaining? {
-            0 => Ok(()),
-            _ => Err(Error::failure(format!(
-                "the patch was written, but `{name}` has changed since, so its edits were kept"
-            ))
-            .hint(format!("run `turnkey patch --force {name}`"))),
-        };
-        self.clear(cell, layer, all_in_the_patch).await?;
-        let patch = path.map(|path| path.to_string_lossy().into_owned());
-        Ok(Cleared { files, patch })
+        let cleared = self.clear(cell, layer, Ending::Patched).await?;
+        Ok(Cleared {
+            files,
+            patch: path.map(|path| path.to_string_lossy().into_owned()),
+            ..cleared
+        })
     }
 
     /// The edits of a cell, which may have been removed from the configuration since.
@@ -127,44 +163,69 @@ impl Server {
         tree.ok_or_else(|| Error::failure(format!("`{cell}` has not been built")))
     }
 
-    /// Takes the edits out of the view, and deletes them if `consent` agrees, given how many files
-    /// they change. That is the result.
-    async fn clear(
-        &self,
-        cell: &CellName,
-        layer: Arc<Layer>,
-        consent: impl FnOnce(Result<usize>) -> Result<()> + Send + 'static,
-    ) -> Result<usize> {
+    /// Takes the edits out of the view, and deletes them.
+    async fn clear(&self, cell: &CellName, layer: Arc<Layer>, ending: Ending) -> Result<Cleared> {
         let tree = || self.updates.composition().cells.remove(cell);
         if let Some(tree) = tree() {
-            let layer = Arc::clone(&layer);
-            let touched = blocking(move || {
-                let touched = layer.touched(&tree).unwrap_or_default().into_iter();
-                Ok(touched.map(|edit| edit.path).collect::<Vec<_>>())
-            })
-            .await?;
-            // Whatever was built from an edited file must be older than the file that comes back.
-            if !touched.is_empty() {
-                self.updates.renew(cell, touched).await?;
+            let edits = Arc::clone(&layer);
+            let too_old = blocking(move || Ok(too_old(&edits, &tree, ending))).await?;
+            if !too_old.is_empty()
+                && let Err(error) = self.updates.renew(cell, too_old).await
+                && !layer.is_gone()
+            {
+                return Err(error);
             }
         }
         let (backend, tree, cell) = (Arc::clone(&self.backend), tree(), cell.clone());
         blocking(move || {
-            // Counted only now, so that no save can come after the count.
             backend.set_edits(&cell, None);
-            let files = tree.map_or(Ok(0), |tree| Ok(layer.changes(&tree)?.len()));
-            let cleared = match consent(files.clone()) {
-                Ok(()) => layer.discard(),
-                Err(refusal) => {
-                    backend.set_edits(&cell, Some(layer));
-                    Err(refusal)
-                }
+            // Compared only now, so that no save can come after the comparison.
+            let left = tree.map_or(Ok(Cleared::default()), |tree| differences(&layer, &tree));
+            let cleared = match (ending, left) {
+                (Ending::Dropped, left) => Ok(left.unwrap_or_default()),
+                (Ending::Patched, Ok(left)) if left.files > 0 => Err(edited_since(&cell)),
+                (Ending::Patched, left) => left,
             };
+            match cleared {
+                Ok(_) => layer.discard()?,
+                Err(_) => backend.set_edits(&cell, Some(layer)),
+            }
             backend.flush();
-            cleared.map(|()| files.unwrap_or(0))
+            cleared
         })
         .await
     }
+}
+
+/// The paths that need a later mtime, since something may have been built from their edits.
+fn too_old(layer: &Layer, tree: &Tree, ending: Ending) -> Vec<PathBuf> {
+    let is_from_the_patch = |edit: &Edit<'_>| {
+        ending == Ending::Patched && edit.lower.is_none_or(|lower| lower.born() == tree.sealed())
+    };
+    let touched = layer.touched(tree).unwrap_or_default().into_iter();
+    let too_old = touched.filter(|edit| !is_from_the_patch(edit));
+    too_old.map(|edit| edit.path).collect()
+}
+
+fn differences(layer: &Layer, tree: &Tree) -> Result<Cleared> {
+    let is_directory = |kind| kind == Some(Kind::Directory);
+    let differs =
+        |edit: &Edit<'_>| is_directory(edit.upper) != is_directory(edit.lower.map(Entry::kind));
+    let directories = layer.touched(tree)?.into_iter().filter(differs);
+    Ok(Cleared {
+        files: layer.changes(tree)?.len(),
+        patch: None,
+        directories: directories
+            .map(|edit| edit.path.to_string_lossy().into_owned())
+            .collect(),
+    })
+}
+
+fn edited_since(cell: &CellName) -> Error {
+    Error::failure(format!(
+        "the patch was written, but `{cell}` has changed since, so its edits were kept"
+    ))
+    .hint(format!("run `turnkey patch --force {cell}`"))
 }
 
 fn conflict(cell: &CellName, path: &std::path::Path) -> Error {

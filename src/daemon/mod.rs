@@ -23,6 +23,7 @@ pub(crate) use server::Server;
 use crate::backend::Backend;
 use crate::config::Config;
 use crate::control::{BackendKind, Listener, Record, Reply};
+use crate::edit::Layer;
 use crate::error::{Context, Result};
 use crate::links::Links;
 use crate::policy::{Access, BoxedPolicy, MountPolicy};
@@ -119,7 +120,12 @@ impl Daemon {
         let (stop, stops) = mpsc::unbounded_channel();
         let first = updater.composition();
         let backend: Arc<dyn Backend> = match backend {
-            BackendKind::Links => Arc::new(Links::mount(&record.repo, &record.point, &first)?),
+            BackendKind::Links => {
+                for cell in Layer::all(&record.repo)?.keys() {
+                    tracing::warn!("`{cell}` has edits, which a view made of links does not show");
+                }
+                Arc::new(Links::mount(&record.repo, &record.point, &first)?)
+            }
             BackendKind::Fuse => {
                 let view = fuse::Options {
                     repo: record.repo.clone(),
@@ -180,6 +186,7 @@ impl Daemon {
                 () = any(&mut signals) => None,
                 () = notifier.follow(&server.states, server.updates.subscribe()) => None,
                 () = server.serve(&listener) => None,
+() = server.follow_edits() => None,
                 () = updater.run(Arc::clone(&server.backend)) => None,
             }
         });

@@ -134,6 +134,9 @@ impl Server {
     ) -> Result<Reply> {
         let (pid, updates) = (connection.pid, &self.updates);
         let mut events = updates.subscribe();
+        if matches!(request, Request::Wait { .. } | Request::Begin { .. }) {
+            self.drop_deleted_edits().await;
+        }
         let states = match request {
             Request::Status => self.states.read(States::clone),
             Request::Wait { inside } if self.is_inside_hold(pid, inside) => {

@@ -73,7 +73,14 @@ impl Journal {
     }
 
     pub(super) fn remove(&self) -> Result<()> {
-        fs::remove_file(&self.path).context(|| format!("cannot remove {}", self.path.display()))
+        match fs::remove_file(&self.path) {
+            Err(_) if self.is_gone() => Ok(()),
+            removed => removed.context(|| format!("cannot remove {}", self.path.display())),
+        }
+    }
+
+    pub(super) fn is_gone(&self) -> bool {
+        self.path.try_exists().is_ok_and(|exists| !exists)
     }
 }
 

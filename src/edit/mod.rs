@@ -23,6 +23,8 @@ use crate::name::CellName;
 use crate::tree::{Kind, Tree};
 use journal::Journal;
 
+pub(crate) use compare::Edit;
+
 const DIRECTORY: &str = ".turnkey/edits";
 /// Ends a journal's name. That starts with a dot, which no cell's does.
 const JOURNAL: &str = ".covered";
@@ -75,6 +77,16 @@ impl Layer {
         }
     }
 
+    /// Whether someone has deleted the edits, as `git clean` does.
+    pub(crate) fn is_gone(&self) -> bool {
+        self.journal.is_gone()
+    }
+
+    /// What the layer has at `path`.
+    pub(crate) fn kind_at(&self, path: &Path) -> Option<Kind> {
+        Kind::of(&fs::symlink_metadata(self.upper_path(path)).ok()?)
+    }
+
     /// Where the edited version of `path` is, or would be.
     fn upper_path(&self, path: &Path) -> PathBuf {
         self.repo.join(&self.directory).join(path)
@@ -107,8 +119,8 @@ impl Layer {
         self.journal.add(path, entry.digest())
     }
 
-    /// Copies what `tree` has at `path`, with all below it, into the layer, and covers it. Until
-    /// that last step the copies equal what they copy, so a crash changes nothing.
+    /// Copies what `tree` has at `path`, with all below it, into the layer, and covers each
+    /// entry. The copies equal what they copy, so a crash part-way changes nothing.
     pub(crate) fn copy_up(&self, tree: &Tree, path: &Path) -> io::Result<()> {
         self.copy(tree, path)?;
         self.cover(tree, path)
@@ -126,7 +138,7 @@ impl Layer {
                 let below = entry.children().map(|child| path.join(child.name()));
                 below
                     .filter(|path| !self.hides(path))
-                    .try_for_each(|path| self.copy(tree, &path))
+                    .try_for_each(|path| self.copy_up(tree, &path))
             }
             _ if present.is_some() => Ok(()),
             Kind::Symlink => symlink(entry.link_target().ok_or_else(missing)?, target),

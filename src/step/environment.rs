@@ -1,10 +1,12 @@
 //! A step's environment variables.
 
 use std::collections::BTreeMap;
+use std::env;
 use std::ffi::OsString;
 use std::path::Path;
 
 use crate::config::Step;
+use crate::dirs;
 use crate::name::CellName;
 
 const INHERITED: [&str; 4] = ["PATH", "HOME", "USER", "LANG"];
@@ -13,12 +15,31 @@ pub(super) type Variables = BTreeMap<String, OsString>;
 
 /// The variables that go into the fingerprint.
 pub(super) fn of(step: &Step) -> Variables {
-    let inherit = |name: &&str| Some((name.to_string(), std::env::var_os(name)?));
+    let inherit = |name: &&str| {
+        let value = env::var_os(name)?;
+        Some((
+            name.to_string(),
+            if *name == "PATH" {
+                without_view(value)
+            } else {
+                value
+            },
+        ))
+    };
     let own = step
         .env
         .iter()
         .map(|(name, value)| (name.clone(), value.into()));
     INHERITED.iter().filter_map(inherit).chain(own).collect()
+}
+
+/// Takes away the `bin/` that `turnkey exec` puts in front, so that it makes no step run again.
+fn without_view(path: OsString) -> OsString {
+    let Some(view) = env::var_os(dirs::VIEW_VARIABLE) else {
+        return path;
+    };
+    let bin = Path::new(&view).join("bin");
+    env::join_paths(env::split_paths(&path).filter(|dir| *dir != bin)).unwrap_or(path)
 }
 
 /// Those, and the places that are the same each time that this step runs.

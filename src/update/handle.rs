@@ -28,6 +28,7 @@ pub(crate) struct Handle {
 pub(super) struct Shown {
     pub(super) composition: Composition,
     pub(super) steps_off: bool,
+    pub(super) rolled_back: bool,
 }
 
 pub(super) enum Request {
@@ -144,6 +145,11 @@ impl Handle {
     /// Whether the repository has steps that this mount may not run.
     pub(crate) fn steps_off(&self) -> bool {
         self.shown.lock().steps_off
+    }
+
+    /// Whether a rollback stands.
+    pub(crate) fn is_rolled_back(&self) -> bool {
+        self.shown.lock().rolled_back
     }
 
     /// What is being served.

@@ -32,6 +32,14 @@ impl Settings {
         let discovers = config.discover && repo.join("flake.nix").exists();
         let in_file = |error: Error| error.about(repo.join(config::FILE_NAME).display());
         check_inputs(&config.cells, discovers).map_err(in_file)?;
+        let in_own_flake = |cell: &Cell| matches!(&cell.source, Source::Flake { installable } if installable.starts_with(".#"));
+        // Nix would search the directories above, which nothing watches.
+        if config.cells.values().any(in_own_flake) && !repo.join("flake.nix").exists() {
+            let error = Error::usage("a cell names `.#`, but there is no flake.nix beside it");
+            return Err(in_file(
+                error.hint("add one, or give the flake's path, as in `../#name`"),
+            ));
+        }
         if let Some((_, error)) = layout::refusals(repo, &config, config.cells.keys()).pop_first() {
             return Err(in_file(error));
         }

@@ -174,14 +174,20 @@ fn changes(
     }
     let root = area.root();
     let changes = tree::diff(old.map(Arc::as_ref), new.map(Arc::as_ref)).into_iter();
-    changes
-        .filter(|change| !edits.is_some_and(|edits| edits.hides(&change.path)))
-        .map(|change| Replacement {
-            path: root.join(change.path),
-            old: change.old.map(Entry::kind),
-            new: change.new.map(Entry::kind),
-        })
-        .collect()
+    let replacement = |change: tree::Change<'_>| {
+        let (old, new) = (change.old.map(Entry::kind), change.new.map(Entry::kind));
+        let old = match edits.map(|edits| (edits.hides(&change.path), edits.kind_at(&change.path)))
+        {
+            None | Some((false, None)) => old,
+            // It has been showing as a directory, and now the tree has a say in what is in it.
+            Some((false, Some(Kind::Directory))) if new == Some(Kind::Directory) => new,
+            Some((false, Some(Kind::Directory))) => old,
+            Some(_) => return None,
+        };
+        let path = root.join(change.path);
+        Some(Replacement { path, old, new })
+    };
+    changes.filter_map(replacement).collect()
 }
 
 impl Table {

@@ -216,6 +216,11 @@ impl Engine {
                 return None;
             };
             let mut status = status(target);
+            if let (Some(error), SystemState::Settled) =
+                (self.failed_step_before(name), status.state)
+            {
+                status.fail(error.to_string());
+            }
             if let Some(Built { record, .. }) = self.served.cells.get(name) {
                 status.store_path = Some(record.store_path.clone());
                 if status.state == SystemState::Settled && !record.warnings.is_empty() {
@@ -238,6 +243,7 @@ impl Engine {
         let config = [status(&Target::Config), status(&Target::Steps), layout]
             .into_iter()
             .min_by_key(rank);
+        self.handle.shown.lock().rolled_back = self.served.log.rollback.is_some();
         self.handle.ledger.publish(|states| {
             states.generation = self.served.log.current;
             states.config = config.unwrap_or_default();

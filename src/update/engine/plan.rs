@@ -66,7 +66,10 @@ impl Engine {
             .cells
             .get(name)
             .ok_or_else(|| no_such_cell(name, self.cells.keys()))?;
-        if let Some(error) = self.failed_step_before(name) {
+        if let Some(error) = self
+            .failed_step_before(name)
+            .filter(|_| !self.trails_steps(name))
+        {
             return Err(error);
         }
         let target = Target::Cell(name.clone());

@@ -117,7 +117,7 @@ impl Engine {
             .survey
             .follows
             .iter()
-            .filter(|(_, steps)| steps.iter().any(turned));
+            .filter(|(cell, steps)| !self.trails_steps(cell) && steps.iter().any(turned));
         self.mark(
             concerned
                 .map(|(cell, _)| Target::Cell(cell.clone()))
@@ -129,6 +129,13 @@ impl Engine {
             failed.values().next().map(ToString::to_string),
         );
         self.steps.failed = failed;
+    }
+
+    /// Whether steps use `cell`. It is then built even after one has failed, since it may be needed
+    /// to mend that, and only its state shows the failure.
+    pub(super) fn trails_steps(&self, cell: &CellName) -> bool {
+        let ties = self.survey.ties.get(&Target::Cell(cell.clone()));
+        ties.is_some_and(|ties| ties.trails_steps)
     }
 
     /// The error of a step whose outputs `cell` watches.

@@ -24,7 +24,7 @@ pub(in crate::view) struct Node {
     pub(in crate::view) body: Body,
     pub(in crate::view) directory: Option<Box<Directory>>,
     /// The file is gone, so a lookup must not come to this node again.
-    pub(super) dead: bool,
+    pub(in crate::view) dead: bool,
     /// It is a small file, and none of it has gone to the kernel yet.
     pub(super) unread: bool,
 }

@@ -10,7 +10,7 @@ use crate::edit::Layer;
 use crate::tree::Tree;
 use crate::view::handle::{Access, Handle};
 use crate::view::read::RealDirectory;
-use crate::view::table::{Body, Link};
+use crate::view::table::{Area, Body, Link};
 use crate::view::{Ino, Stat, View};
 
 /// An entry of a cell's tree that the edit layer does not cover yet.
@@ -49,6 +49,10 @@ impl View {
     pub(super) fn writable(&self, ino: Ino) -> Result<Arc<Handle>> {
         let table = self.table.lock();
         let node = table.get(ino)?;
+        // Its edits have been cleared, so what is written to it now would be lost.
+        if node.dead && matches!(*node.area, Area::Cell(_)) {
+            return Err(Errno::ROFS);
+        }
         let link = node.links.first().cloned();
         let real = matches!(node.body, Body::Real { .. });
         let is_directory = node.directory.is_some();

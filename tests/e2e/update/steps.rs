@@ -70,3 +70,24 @@ fn without_the_flag_no_step_runs() {
     mount.wait();
     assert_eq!(version(&mount, "a"), "2");
 }
+
+#[test]
+fn a_failed_step_fails_a_cell_that_another_step_uses_too() {
+    let user =
+        "[steps.use]\nrun = 'cat ../external/a/version >copy'\ncells = ['a']\noutputs = ['copy']";
+    let sandbox = with_generator(&["a"], "grep -v bad a.lock || kill $$", user);
+    let mount = sandbox.mount(&["--allow-steps", "--policy", "strict"]);
+    sandbox
+        .sh("cd ../view; echo bad >root/a.lock; cat external/a/version")
+        .fails(1, "Input/output error");
+    mount.turnkey(&["wait"]).fails(1, "gen");
+    sandbox.write("a.lock", "3");
+    mount.wait();
+    assert_eq!([version(&mount, "a"), sandbox.read("copy")], ["3", "3"]);
+}
+
+#[test]
+fn check_refuses_a_step_that_names_an_unknown_cell() {
+    let sandbox = with_generator(&["a"], "cat a.lock", "cells = ['aa']");
+    sandbox.turnkey(&["check"]).fails(2, "did you mean `a`?");
+}

@@ -1,6 +1,7 @@
 //! `edit`, `patch` and `reset`.
 
 use std::fs;
+use std::io::Write;
 
 use serde_json::json;
 
@@ -177,8 +178,63 @@ fn what_cannot_be_edited_is_refused_with_a_remedy() {
         view.turnkey(&["exec", "--hold", "--", "turnkey", "reset", "dep"])
             .fails(1, "holding this mount");
         let nothing = view.turnkey(&["patch", "dep", "--json"]).json();
-        assert_eq!(nothing, json!({ "files": 0, "patch": null }));
+        assert_eq!(
+            nothing,
+            json!({ "files": 0, "patch": null, "directories": [] })
+        );
     }
+    sandbox.write(".turnkey/edits/dep/version", "mine");
     let links = sandbox.mount(&["--backend=links"]);
+    assert!(links.daemon.stderr().contains("`dep` has edits"));
     links.turnkey(&["edit", "dep"]).fails(2, "no edit layer");
+}
+
+fn editing_a_tree(sandbox: &Sandbox) -> View<'_> {
+    sandbox.write("turnkey.toml", "[cells.dep]\npath = 'tree'");
+    for path in ["a", "d/b", "d/c", "one/file"] {
+        sandbox.write(format!("tree/{path}"), "old");
+    }
+    let view = View::new(sandbox, &[]);
+    view.turnkey(&["edit", "dep"]).ok();
+    view
+}
+
+#[test]
+fn edits_that_are_deleted_beside_the_view_end_and_never_become_a_patch() {
+    let sandbox = plain();
+    let view = editing_a_tree(&sandbox);
+    in_cell(&sandbox, "echo mine >a; echo new >b").ok();
+    sandbox.sh("rm -r .turnkey").ok();
+    view.turnkey(&["patch", "dep"]).fails(1, "not being edited");
+    assert_eq!(in_cell(&sandbox, "echo *; cat a").ok(), "a d one\nold");
+}
+
+#[test]
+fn a_write_after_the_patch_fails_and_a_lost_directory_is_named() {
+    let sandbox = plain();
+    let view = editing_a_tree(&sandbox);
+    let open = fs::File::options()
+        .append(true)
+        .open(view.path("external/dep/a"));
+    let mut file = open.unwrap();
+    file.write_all(b"er").unwrap();
+    in_cell(&sandbox, "rm one/file").ok();
+    let patch = view.turnkey(&["patch", "dep"]);
+    assert!(patch.stderr.contains("empty directory \"one\""), "{patch}");
+    assert_eq!(errno(file.write_all(b"lost")), libc::EROFS);
+    assert_eq!(text(view.path("external/dep/a")), "older");
+}
+
+#[test]
+fn only_the_updated_file_of_a_renamed_directory_conflicts_and_a_rollback_refuses_a_patch() {
+    let sandbox = plain();
+    let view = editing_a_tree(&sandbox);
+    in_cell(&sandbox, "mv d moved").ok();
+    sandbox.write("tree/d/c", "new");
+    view.wait();
+    assert_eq!(view.status()["conflicts"], json!({ "dep": ["d/c"] }));
+    view.turnkey(&["rollback"]).ok();
+    view.turnkey(&["patch", "dep"])
+        .fails(1, "a rollback stands");
+    assert_eq!(view.status()["generation"], 1);
 }

@@ -56,7 +56,7 @@ pub(in crate::update) struct Survey {
     /// For a cell that has yet to be discovered.
     pub(in crate::update) discovery: Option<Sight>,
     pub(in crate::update) ties: BTreeMap<Target, Ties>,
-    /// The steps whose outputs each cell waits for.
+    /// The steps whose outputs each cell watches.
     pub(in crate::update) follows: BTreeMap<CellName, Names>,
     /// Whether each cell goes through the embedded store.
     pub(in crate::update) stored: BTreeMap<CellName, Result<bool>>,

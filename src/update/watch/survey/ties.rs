@@ -50,12 +50,9 @@ impl Subject {
                 ties.trails_steps = used.contains(name);
                 if !ties.trails_steps {
                     ties.needs.push(Target::Steps);
-                    survey
-                        .follows
-                        .entry(name.clone())
-                        .or_default()
-                        .insert(step.clone());
                 }
+                let follows = survey.follows.entry(name.clone()).or_default();
+                follows.insert(step.clone());
             }
             for cell in graph.cells(&alone) {
                 let followers = rules.followers.entry(Target::Cell(cell)).or_default();
