@@ -85,15 +85,23 @@ pub(crate) struct Registry {
 
 impl Registry {
     pub(crate) fn open() -> Result<Self> {
+        Self::first_usable(Self::open_at)
+    }
+
+    fn first_usable(open: fn(PathBuf) -> Result<Self>) -> Result<Self> {
         let shared = format!("/tmp/turnkey-{}", rustix::process::geteuid().as_raw());
         // Someone else may have taken that name, or /tmp may be missing or read-only.
-        Self::open_at(shared.into()).or_else(|_| Self::open_at(dirs::data()?.join("run")))
+        open(shared.into()).or_else(|_| open(dirs::data()?.join("run")))
     }
 
     fn open_at(path: PathBuf) -> Result<Self> {
-        let cannot = || format!("cannot use {} for control sockets", path.display());
         let made = DirBuilder::new().recursive(true).mode(0o700).create(&path);
-        made.context(cannot)?;
+        made.context(|| format!("cannot create {}", path.display()))?;
+        Self::existing(path)
+    }
+
+    fn existing(path: PathBuf) -> Result<Self> {
+        let cannot = || format!("cannot use {} for control sockets", path.display());
         let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
         let directory = File::options().read(true).custom_flags(flags).open(&path);
         let directory = directory.context(cannot)?;
@@ -108,7 +116,7 @@ impl Registry {
     /// This user's mounts: those that run, and dead ones that are still to be cleared.
     pub(crate) fn records() -> Vec<Record> {
         // Without a registry there can be no mounts, and most commands need none.
-        let Ok(registry) = Self::open() else {
+        let Ok(registry) = Self::first_usable(Self::existing) else {
             return Vec::new();
         };
         let mut records = registry.all();

@@ -23,6 +23,7 @@ impl Store {
             Error::failure(format!("{} is no longer in the store", directory.display()))
                 .hint("run `turnkey refresh` to make it again")
         })?;
+        self.remove_dead_pins()?;
         let pin = self.root.join("pins").join(dirs::key(link));
         put_link(&directory.join(TREE), link)
             .and_then(|()| put_link(link, &pin))
@@ -70,11 +71,7 @@ impl Store {
             let removed = fs::remove_dir_all(&left).or_else(|_| fs::remove_file(&left));
             removed.context(|| cannot_remove(&left))?;
         }
-        for pin in self.list("pins")? {
-            if entry_of(&pin)?.is_none() {
-                fs::remove_file(&pin).context(|| cannot_remove(&pin))?;
-            }
-        }
+        self.remove_dead_pins()?;
         let mut bytes = 0;
         for directory in self.list("objects")? {
             for object in self.list(directory)? {
@@ -86,6 +83,19 @@ impl Store {
             }
         }
         Ok(bytes)
+    }
+
+    /// Each update that fails or is outdated leaves one.
+    fn remove_dead_pins(&self) -> Result<()> {
+        for pin in self.list("pins")? {
+            if entry_of(&pin)?.is_none()
+                && let Err(error) = fs::remove_file(&pin)
+                && error.kind() != ErrorKind::NotFound
+            {
+                return Err(error).context(|| cannot_remove(&pin));
+            }
+        }
+        Ok(())
     }
 
     fn pinned(&self) -> Result<HashSet<OsString>> {
