@@ -96,7 +96,12 @@ pub fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
     progress::start_logging(global.verbose);
     command.run(&global).unwrap_or_else(|error| {
-        progress::note(format_args!("error: {error}"));
+        // Nix's own messages start with that word.
+        let message = error.to_string();
+        progress::note(format_args!(
+            "error: {}",
+            message.trim_start_matches("error: ")
+        ));
         ExitCode::from(error.exit_status())
     })
 }
