@@ -3,12 +3,14 @@
 //! Most of a round trip is the time that a sleeping thread and an idle processor take to wake,
 //! above all in a virtual machine, and the kernel hands each request to the thread that has slept
 //! longest. So while requests come in quick succession, the spare threads stay away from the
-//! device, and the last one polls it for a moment before it sleeps. They come back as soon as
-//! requests queue up, take long, or stop.
+//! device, and come back as soon as requests queue up, take long, or stop. The last one polls the
+//! device for a moment before it sleeps, if nothing else wants its processor.
 
+use std::fs::File;
 use std::os::fd::OwnedFd;
-use std::sync::OnceLock;
+use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{LazyLock, OnceLock};
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -18,7 +20,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 /// Requests that are closer than this make a run. It is also how often a spare thread looks, and
 /// so the longest that a request waits behind a slow one.
 const GAP: Duration = Duration::from_millis(1);
-/// How long the last thread polls. It gives way to any other that wants its processor.
+/// How long the last thread polls.
 const LINGER: Duration = Duration::from_micros(300);
 
 /// The threads that answer one mount.
@@ -68,9 +70,7 @@ impl Crew {
 
     fn linger(&self) {
         let end = Instant::now() + LINGER;
-        while !self.has_request() && Instant::now() < end {
-            thread::yield_now();
-        }
+        while !self.has_request() && Instant::now() < end && is_a_processor_to_spare() {}
     }
 
     fn stand_by(&self) {
@@ -96,4 +96,21 @@ impl Drop for Turn<'_> {
             crew.linger();
         }
     }
+}
+
+/// Whether every task that can run is running. Yielding would not do, since it gives way only
+/// within one scheduling group, and a daemon usually has a group to itself.
+fn is_a_processor_to_spare() -> bool {
+    static MACHINE: LazyLock<Option<(File, usize)>> = LazyLock::new(|| {
+        let processors = thread::available_parallelism().ok()?.get();
+        Some((File::open("/proc/loadavg").ok()?, processors))
+    });
+    let spare = |(load, processors): &(File, usize)| {
+        let mut line = [0; 128];
+        let length = load.read_at(&mut line, 0).ok()?;
+        let tasks = str::from_utf8(&line[..length]).ok()?.split(' ').nth(3)?;
+        let runnable: usize = tasks.split_once('/')?.0.parse().ok()?;
+        Some(runnable <= *processors)
+    };
+    MACHINE.as_ref().and_then(spare).unwrap_or(false)
 }
