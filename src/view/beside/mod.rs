@@ -86,6 +86,9 @@ impl Follower {
         };
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut reader = inotify::Reader::new(inotify, &mut buffer);
+        let is_half_a_rename = |last: Option<&(_, ReadFlags, _, _)>| {
+            last.is_some_and(|event| event.1.contains(ReadFlags::MOVED_FROM))
+        };
         // The kernel's queue holds no more, so whatever is left came after this began.
         while events.len() <= Watches::queue_limit() {
             match reader.next() {
@@ -96,6 +99,7 @@ impl Follower {
                     events.push((event.wd(), event.events(), event.cookie(), name));
                 }
                 Err(Errno::INTR) => {}
+                Err(_) if is_half_a_rename(events.last()) && gets_more(inotify) => {}
                 Err(_) => return events,
             }
         }
@@ -103,6 +107,12 @@ impl Follower {
         events.push((-1, ReadFlags::QUEUE_OVERFLOW, 0, None));
         events
     }
+}
+
+/// Waits a moment for another event. The two halves of a rename are queued one after the other.
+fn gets_more(inotify: &OwnedFd) -> bool {
+    let mut ready = [PollFd::new(inotify, PollFlags::IN)];
+    poll(&mut ready, PAUSE.try_into().ok().as_ref()) == Ok(1)
 }
 
 impl View {

@@ -21,6 +21,7 @@ use script::{Cue, Script};
 
 /// Someone else's lookup can come between the steps of an act, which then fails harmlessly.
 const ATTEMPTS: usize = 8;
+const MERGED_WRITES: usize = 16;
 /// How long watchers get to start watching new directories before they hear what is in them.
 const NEW_DIRECTORY_PAUSE: Duration = Duration::from_millis(25);
 
@@ -71,7 +72,10 @@ impl Echoes {
         }
         let mut queue = self.queue.lock();
         for echo in echoes {
-            if queue.waiting.back() != Some(&echo) {
+            // Writes to a few files in turn need only one event for each.
+            let latest = queue.waiting.iter().rev().take(MERGED_WRITES);
+            let mut writes = latest.take_while(|earlier| matches!(earlier, Echo::Modify(_)));
+            if queue.waiting.back() != Some(&echo) && !writes.any(|earlier| *earlier == echo) {
                 queue.waiting.push_back(echo);
                 queue.queued += 1;
             }
