@@ -147,9 +147,7 @@ fn stay_out_of(point: &Path) -> Result<()> {
 fn stop_if_abandoned(server: Arc<Server>) {
     std::thread::spawn(move || {
         let _ = std::io::copy(&mut std::io::stdin(), &mut std::io::sink());
-        if server.is_unused() {
-            server.stop();
-        }
+        server.give_up_on_starter();
     });
 }
 

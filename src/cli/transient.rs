@@ -12,9 +12,6 @@ use crate::error::{Context, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
 use crate::{dirs, fuse};
 
-/// A transient mount may be ending just as we find it, and the next try then starts another.
-const ATTEMPTS: usize = 5;
-
 /// How to mount if there is no mount.
 pub(super) struct Transient {
     pub(super) backend: Option<BackendKind>,
@@ -25,35 +22,38 @@ impl Transient {
     /// Connects to the mount that is meant, or to a new one. If that refuses to start, it has said
     /// why, and this gives its exit status.
     pub(super) fn attach(&self, global: &Global) -> Result<Result<(Record, Client), ExitCode>> {
-        let mut attempt = 0;
+        let mut ended = None;
         loop {
-            attempt += 1;
-            // Both last until we have attached: the lock that keeps two from starting the same
-            // mount, and the pipe that keeps a new mount from ending.
-            let (_lock, _daemon);
+            // Keeps two from starting the same mount.
+            let _lock;
             let record = if let Some(record) = running(global)? {
                 record
             } else {
                 let (repo, point) = place(global)?;
                 _lock = lock_views()?;
-                if control::view_around(&point).is_none_or(|record| !record.alive) {
-                    _daemon = match detach::start(&mut self.command(&repo, &point)?)? {
-                        Ok(daemon) => daemon,
-                        Err(status) => return Ok(Err(status)),
-                    };
-                }
-                match mount_at(&point) {
-                    Err(_) if attempt < ATTEMPTS => continue,
-                    record => record?,
+                match control::view_around(&point).filter(|record| record.alive) {
+                    Some(record) => record,
+                    None => return self.start(&repo, &point),
                 }
             };
-            let attached = Client::connect(&record)
-                .and_then(|mut client| client.order(&Request::Attach).map(|()| client));
-            match attached {
-                Err(_) if record.transient && attempt < ATTEMPTS => {}
+            match attach_to(&record) {
+                // It was ending just as we found it. The next round finds another, or starts one.
+                Err(_) if record.transient && ended.replace(record.pid) != Some(record.pid) => {
+                    record.wait_for_end();
+                }
                 attached => return Ok(Ok((record, attached?))),
             }
         }
+    }
+
+    fn start(&self, repo: &Path, point: &Path) -> Result<Result<(Record, Client), ExitCode>> {
+        // The mount waits for us for as long as this holds its standard input open.
+        let _daemon = match detach::start(&mut self.command(repo, point)?)? {
+            Ok(daemon) => daemon,
+            Err(status) => return Ok(Err(status)),
+        };
+        let record = mount_at(point)?;
+        attach_to(&record).map(|client| Ok((record, client)))
     }
 
     fn command(&self, repo: &Path, point: &Path) -> Result<Command> {
@@ -75,6 +75,11 @@ impl Transient {
         command.env_remove(TIMEOUT_VARIABLE);
         Ok(command)
     }
+}
+
+fn attach_to(record: &Record) -> Result<Client> {
+    let mut client = Client::connect(record)?;
+    client.order(&Request::Attach).map(|()| client)
 }
 
 fn running(global: &Global) -> Result<Option<Record>> {

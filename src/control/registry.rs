@@ -62,11 +62,9 @@ impl Record {
         process::is_dying(self.pid)
     }
 
-    /// Lets a daemon that was killed finish dying, so that it holds no lock any more.
-    pub(crate) fn wait_until_gone(&self) {
-        if self.is_dying() {
-            process::wait_for_exit(self.pid);
-        }
+    /// Gives a daemon that is on its way out a moment to end, so that it holds no lock any more.
+    pub(crate) fn wait_for_end(&self) {
+        process::wait_for_exit(self.pid);
     }
 
     fn has_remains(&self) -> bool {

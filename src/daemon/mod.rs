@@ -6,6 +6,7 @@ mod notify;
 mod point;
 mod report;
 mod server;
+mod users;
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -186,7 +187,7 @@ impl Daemon {
                 () = any(&mut signals) => None,
                 () = notifier.follow(&server.states, server.updates.subscribe()) => None,
                 () = server.serve(&listener) => None,
-() = server.follow_edits() => None,
+                () = server.follow_edits() => None,
                 () = updater.run(Arc::clone(&server.backend)) => None,
             }
         });

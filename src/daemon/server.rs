@@ -6,6 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::mpsc;
 
+use super::users::Users;
 use crate::backend::Backend;
 use crate::control::{self, Connection, Listener, Record, Reply, Request};
 use crate::error::{Error, Result};
@@ -26,15 +27,16 @@ pub(crate) struct Server {
     /// Held while a cell's edits are begun or ended.
     pub(super) editing: tokio::sync::Mutex<()>,
     stop: mpsc::UnboundedSender<Stop>,
-    /// The process ids of the `exec`s that are attached, and of those that have a hold.
-    attached: Mutex<Vec<u32>>,
+    /// Only a transient mount counts them.
+    users: Option<Users>,
+    /// The process ids of the `exec`s that have a hold.
     holders: Mutex<Vec<u32>>,
 }
 
 /// What one `exec` has asked for. It is all undone when its connection ends, in whatever way.
 #[derive(Default)]
 struct Session<'a> {
-    attached: Option<Listed<'a>>,
+    attached: Option<&'a Users>,
     hold: Option<(Hold, Listed<'a>)>,
     access: Option<Override>,
 }
@@ -67,7 +69,8 @@ impl Server {
         backend: Arc<dyn Backend>,
         stop: mpsc::UnboundedSender<Stop>,
     ) -> Arc<Self> {
-        let (editing, attached, holders) = Default::default();
+        let (editing, holders) = Default::default();
+let users = record.transient.then(|| Users::new(std::os::unix::process::parent_id()));
         Arc::new(Self {
             record,
             states,
@@ -75,9 +78,7 @@ impl Server {
             backend,
             policy,
             editing,
-            stop,
-            attached,
-            holders,
+            stop, users, holders,
         })
     }
 
@@ -85,9 +86,11 @@ impl Server {
         let _ = self.stop.send(None);
     }
 
-    /// Whether this is a transient mount that no `exec` uses.
-    pub(crate) fn is_unused(&self) -> bool {
-        self.record.transient && self.attached.lock().is_empty()
+    /// The `exec` that started this mount has attached by now, or never will.
+    pub(crate) fn give_up_on_starter(&self) {
+        if self.users.as_ref().is_some_and(Users::give_up_on_starter) {
+            self.stop();
+        }
     }
 
     /// Never returns.
@@ -117,9 +120,9 @@ impl Server {
                 break None;
             }
         };
-        let was_attached = session.attached.is_some();
+        let was_last = session.attached.is_some_and(Users::detach);
         drop(session);
-        if last == Some(Request::Unmount) || was_attached && self.is_unused() {
+        if last == Some(Request::Unmount) || was_last {
             let _ = self.stop.send(Some(connection));
         } else if last.is_some() {
             let _ = connection.send(&Reply::Done).await;
@@ -181,7 +184,12 @@ impl Server {
                 return cleared.map(Reply::Cleared);
             }
             Request::Attach => {
-                session.attached = Some(Listed::new(&self.attached, pid));
+                if let (Some(users), None) = (&self.users, session.attached) {
+    if !users.attach(pid) {
+        return Err(Error::failure("the mount is ending").hint("try again"));
+    }
+    session.attached = Some(users);
+}
                 return Ok(Reply::Done);
             }
             Request::Detach | Request::Unmount => unreachable!("these end the conversation"),
