@@ -11,7 +11,7 @@ mod view;
 use std::process::ExitCode;
 
 const SECTIONS: [(&str, fn()); 7] = [
-    ("view", view::run),
+    ("view", || view::run(&view::PARTS)),
     ("large", view::run_large),
     ("daemon", daemon::run),
     ("update", update::run),
@@ -25,13 +25,19 @@ fn main() -> ExitCode {
         .skip(1)
         .filter(|a| a != "--bench")
         .collect();
-    let names = SECTIONS.map(|(name, _)| name);
+    let mut names = SECTIONS.map(|(name, _)| name).to_vec();
+    names.extend(view::PARTS.map(|(name, _)| name));
     if let Some(unknown) = asked.iter().find(|a| !names.contains(&a.as_str())) {
         eprintln!("no section {unknown:?}; there are {}", names.join(", "));
         return ExitCode::from(2);
     }
+    let is_asked = |name: &str| asked.iter().any(|a| a == name);
+    let parts = Vec::from_iter(view::PARTS.into_iter().filter(|(name, _)| is_asked(name)));
+    if !parts.is_empty() {
+        view::run(&parts);
+    }
     for (name, run) in SECTIONS {
-        if asked.is_empty() || asked.iter().any(|a| a == name) {
+        if asked.is_empty() || is_asked(name) {
             println!("\n# {name}");
             run();
         }

@@ -62,6 +62,17 @@ pub fn output(command: &mut Command) -> String {
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
+/// Makes `directory` a Git repository with one commit.
+pub fn commit_all(directory: &Path) {
+    let script = "git init -q && git add -A && git -c user.name=bench \
+        -c user.email=bench@example.invalid -c gc.auto=0 commit -qm bench";
+    output(
+        Command::new("sh")
+            .args(["-c", script])
+            .current_dir(directory),
+    );
+}
+
 /// Unmounts a view when it is dropped.
 pub struct Unmount(Command);
 

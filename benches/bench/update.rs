@@ -5,7 +5,7 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::measure::{Unmount, compare, output, time, turnkey};
+use crate::measure::{Unmount, commit_all, compare, output, time, turnkey};
 
 const ROUNDS: usize = 15;
 
@@ -79,9 +79,7 @@ fn repository(repo: &Path, cells: usize) {
         in {{ packages."{system}" = {{ {packages} }}; }}; }}"#
     );
     fs::write(repo.join("flake.nix"), flake).expect("writing the flake");
-    let commit = "git init -q && git add -A \
-        && git -c user.name=bench -c user.email=bench@example.invalid commit -qm bench";
-    output(Command::new("sh").args(["-c", commit]).current_dir(repo));
+    commit_all(repo);
 }
 
 fn private_store<'a>(command: &'a mut Command, home: &Path) -> &'a mut Command {

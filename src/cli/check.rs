@@ -24,20 +24,21 @@ impl Check {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build();
-        let states = runtime.context(|| "cannot start")?.block_on(async {
+        // It is dropped after the runtime, whose threads may still write to its directory.
+        let outcome = runtime.context(|| "cannot start")?.block_on(async {
             let listen = |kind| signal(kind).context(|| "cannot handle signals");
             let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
             let progress = Progress::new();
             tokio::select! {
-                outcome = update::once(&repo, self.allow_steps, None, |event| progress.show(&event)) => Ok(outcome?.states),
+                outcome = update::once(&repo, self.allow_steps, None, |event| progress.show(&event)) => outcome,
                 _ = interrupt.recv() => Err(Error::failure("interrupted")),
                 _ = terminate.recv() => Err(Error::failure("terminated")),
             }
         })?;
-        report(global, &states)?;
+        report(global, &outcome.states)?;
         // Only now is it known which cells the flake has.
         for (name, step) in Config::load(&repo)?.steps {
-            let known = &states.cells;
+            let known = &outcome.states.cells;
             if let Some(cell) = step.cells.iter().find(|cell| !known.contains_key(*cell)) {
                 let error = update::no_such_cell(cell, known.keys());
                 return Err(error.about(format!("step `{name}`")));

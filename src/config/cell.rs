@@ -113,6 +113,12 @@ impl Table {
                     .hint(format!("remove `{key}` from this cell")));
             }
         }
+        if let (Some(_), [kind @ ("archive" | "git" | "path")]) = (&self.watch, &kinds[..]) {
+            return Err(
+                Error::usage(format!("`watch` has no effect on this `{kind}` cell"))
+                    .hint("remove it; such a cell watches just what it is made from"),
+            );
+        }
         if self.subdir.is_some() && self.root_marker.is_some() {
             return Err(both("subdir", "root_marker"));
         }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
 use super::paths::{Patterns, RepoPath};
 use super::syntax::caseless;
@@ -39,7 +39,7 @@ pub(crate) struct Step {
 }
 
 /// A program and its arguments; never empty. A string becomes `sh -c STRING`.
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Deserialize)]
 #[serde(try_from = "Run")]
 pub(crate) struct Command(pub(crate) Vec<String>);
 

@@ -114,7 +114,9 @@ pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
         }
         table::clear(point)?;
     }
-    if let Some(killed) = dead.filter(|dead| dead.is_dying()) { killed.wait_for_end(); }
+    if let Some(killed) = dead.filter(|dead| dead.is_dying()) {
+        killed.wait_for_end();
+    }
     links::clear_dead(point)
 }
 

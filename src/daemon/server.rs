@@ -70,7 +70,9 @@ impl Server {
         stop: mpsc::UnboundedSender<Stop>,
     ) -> Arc<Self> {
         let (editing, holders) = Default::default();
-let users = record.transient.then(|| Users::new(std::os::unix::process::parent_id()));
+        let users = record
+            .transient
+            .then(|| Users::new(std::os::unix::process::parent_id()));
         Arc::new(Self {
             record,
             states,
@@ -78,7 +80,9 @@ let users = record.transient.then(|| Users::new(std::os::unix::process::parent_i
             backend,
             policy,
             editing,
-            stop, users, holders,
+            stop,
+            users,
+            holders,
         })
     }
 
@@ -185,11 +189,11 @@ let users = record.transient.then(|| Users::new(std::os::unix::process::parent_i
             }
             Request::Attach => {
                 if let (Some(users), None) = (&self.users, session.attached) {
-    if !users.attach(pid) {
-        return Err(Error::failure("the mount is ending").hint("try again"));
-    }
-    session.attached = Some(users);
-}
+                    if !users.attach(pid) {
+                        return Err(Error::failure("the mount is ending").hint("try again"));
+                    }
+                    session.attached = Some(users);
+                }
                 return Ok(Reply::Done);
             }
             Request::Detach | Request::Unmount => unreachable!("these end the conversation"),

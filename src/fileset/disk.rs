@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
 use std::fs;
 use std::io::{self, ErrorKind};
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use super::FileType;
 use crate::error::{Context, Error, Result};
@@ -142,17 +142,4 @@ pub(super) fn unreadable(path: &Path, cause: io::Error) -> Error {
 pub(super) fn missing(argument: &str, path: &Path) -> Error {
     Error::failure(format!("{argument}, {}, does not exist", path.display()))
         .hint("check the spelling; for a path that may be missing, use `maybeMissing`")
-}
-
-/// Removes `.` and `..` from an absolute path by its text alone, as Nix does.
-pub(super) fn normalise(path: &Path) -> PathBuf {
-    let mut normal = PathBuf::from("/");
-    for part in path.components() {
-        match part {
-            Component::Normal(name) => normal.push(name),
-            Component::ParentDir => _ = normal.pop(),
-            _ => {}
-        }
-    }
-    normal
 }

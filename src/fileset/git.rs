@@ -50,9 +50,15 @@ fn index(top: &Path, submodules: Submodules, consulted: &mut Consulted) -> Resul
     if kind.is_none() {
         return Ok(None);
     }
-    let git_dir = git(top, &["rev-parse", "--absolute-git-dir"], Stdio::null())?;
-    let git_dir = as_path(git_dir.strip_suffix(b"\n").unwrap_or(&git_dir));
-    consulted.contents.insert(git_dir.join("index"));
+    // In a linked working tree, the two lie in different directories.
+    let own_file = |name: &str| {
+        let path = git(top, &["rev-parse", "--git-path", name], Stdio::null())?;
+        Ok::<_, Error>(top.join(as_path(path.strip_suffix(b"\n").unwrap_or(&path))))
+    };
+    let attributes = own_file("info/attributes")?;
+    consulted
+        .contents
+        .extend([own_file("index")?, attributes.clone()]);
 
     let listing = git(top, &["ls-files", "-z", "--stage"], Stdio::null())?;
     let (mut files, mut rules) = (Vec::new(), Vec::new());
@@ -74,7 +80,7 @@ fn index(top: &Path, submodules: Submodules, consulted: &mut Consulted) -> Resul
         }
     }
     if submodules == Submodules::Skip {
-        let ignored = export_ignored(top, git_dir, &files)?;
+        let ignored = export_ignored(top, attributes, &files)?;
         if !ignored.is_empty() {
             files.retain(|file| !file.ancestors().any(|path| ignored.contains(path)));
         }
@@ -84,7 +90,7 @@ fn index(top: &Path, submodules: Submodules, consulted: &mut Consulted) -> Resul
 }
 
 /// Those of `files` and of their directories that Nix's `fetchGit` leaves out.
-fn export_ignored(top: &Path, git_dir: &Path, files: &[&Path]) -> Result<BTreeSet<PathBuf>> {
+fn export_ignored(top: &Path, attributes: PathBuf, files: &[&Path]) -> Result<BTreeSet<PathBuf>> {
     let may_set_it = |path: PathBuf| match fs::symlink_metadata(&path) {
         Ok(metadata) if metadata.is_file() => fs::read(path)
             .is_ok_and(|bytes| String::from_utf8_lossy(&bytes).contains(EXPORT_IGNORE)),
@@ -92,7 +98,7 @@ fn export_ignored(top: &Path, git_dir: &Path, files: &[&Path]) -> Result<BTreeSe
     };
     let tracked = files.iter().filter(|file| file.ends_with(".gitattributes"));
     let mut attribute_files = tracked.map(|file| top.join(file));
-    if !attribute_files.any(may_set_it) && !may_set_it(git_dir.join("info/attributes")) {
+    if !attribute_files.any(may_set_it) && !may_set_it(attributes) {
         return Ok(BTreeSet::new());
     }
     let directories: BTreeSet<_> = files.iter().flat_map(|f| f.ancestors().skip(1)).collect();

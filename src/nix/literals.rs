@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
 use rnix::SyntaxKind::{
     TOKEN_ADD, TOKEN_COMMENT, TOKEN_INTERPOL_END, TOKEN_INTERPOL_START, TOKEN_PATH_ABS,
@@ -51,7 +51,7 @@ pub(crate) fn literals(repo: &Path, entry: &Path, skip: &[PathBuf]) -> Literals 
             _ => {}
         }
         for Named { text, partial } in named_in(&read(&file)) {
-            let path = normalise(&file.with_file_name("").join(&text));
+            let path = crate::lexical::normalise(&file.with_file_name("").join(&text));
             let is_code = path.extension().is_some_and(|extension| extension == "nix");
             let of_the_system = text.starts_with('/') && !path.starts_with(repo) && !is_code;
             if of_the_system || skip.iter().any(|skipped| path.starts_with(skipped)) {
@@ -149,18 +149,6 @@ fn named_in(code: &str) -> Vec<Named> {
         _ => None,
     };
     (0..tokens.len()).filter_map(name).collect()
-}
-
-/// Nix resolves `..` by text.
-fn normalise(path: &Path) -> PathBuf {
-    let mut normal = PathBuf::new();
-    for part in path.components() {
-        match part {
-            Component::ParentDir => drop(normal.pop()),
-            other => normal.push(other),
-        }
-    }
-    normal
 }
 
 #[cfg(test)]

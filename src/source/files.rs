@@ -5,10 +5,10 @@ use std::fs::{self, File, Metadata};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::time::SystemTime;
 
 use super::Job;
 use crate::error::{Context, Error, Result};
+use crate::signature::Signature;
 use crate::store::{Blob, Intake, MAX_BYTES, too_many_bytes};
 
 /// How often a file that keeps changing is read.
@@ -24,37 +24,6 @@ pub(super) fn open_file(path: &Path) -> io::Result<(File, Metadata)> {
     match found.is_file() {
         true => Ok((file, found)),
         false => Err(io::Error::other("it is not a regular file")),
-    }
-}
-
-/// Changes whenever a file does. Unlike the mtime, the ctime cannot be set back.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Signature {
-    inode: (u64, u64),
-    size: u64,
-    mtime: (i64, i64),
-    ctime: (i64, i64),
-}
-
-impl Signature {
-    pub(super) fn of(found: &Metadata) -> Self {
-        Self {
-            inode: (found.dev(), found.ino()),
-            size: found.len(),
-            mtime: (found.mtime(), found.mtime_nsec()),
-            ctime: (found.ctime(), found.ctime_nsec()),
-        }
-    }
-
-    /// Whether a further change would get another ctime. Clocks tick, some only every two seconds.
-    pub(super) fn is_settled(self) -> bool {
-        let (seconds, nanoseconds) = self.ctime;
-        let tick = if nanoseconds == 0 { 2.1 } else { 0.05 };
-        let now = SystemTime::UNIX_EPOCH
-            .elapsed()
-            .unwrap_or_default()
-            .as_secs_f64();
-        now - (seconds as f64 + nanoseconds as f64 / 1e9) > tick
     }
 }
 

@@ -1,6 +1,6 @@
 //! Which files a cell is made from.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::archive::local_file;
@@ -8,6 +8,7 @@ use super::lockfile::{Key, Lockfile};
 use super::snapshot::Scope;
 use super::{Sources, patch, relock};
 use crate::config::{Cell, Source};
+use crate::lexical::normalise;
 use crate::name::CellName;
 
 /// What one cell watches, besides `turnkey.toml` and its Nix code. All paths are absolute, and
@@ -59,7 +60,7 @@ impl Sources {
         let in_view = |path: &Path| skip.iter().any(|view| path.starts_with(view));
         for file in files
             .iter()
-            .map(|file| normalize(file))
+            .map(|file| normalise(file))
             .filter(|file| !in_view(file))
         {
             // Behind a link, both the link and its target can change.
@@ -114,15 +115,4 @@ impl Watch {
                 .as_ref()
                 .is_some_and(|(lockfile, key)| path == lockfile.path() && lockfile.has_moved(key))
     }
-}
-
-/// Takes `..` out of an absolute path, as the paths of changes have none.
-fn normalize(path: &Path) -> PathBuf {
-    path.components().fold(PathBuf::new(), |mut normal, part| {
-        match part {
-            Component::ParentDir => drop(normal.pop()),
-            _ => normal.push(part),
-        }
-        normal
-    })
 }

@@ -8,13 +8,12 @@ use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
-use std::time::{Duration, SystemTime};
-
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io;
 
 use super::content::{Content, Files, Hash, Key, Seen};
 use crate::error::{Context, Result};
+use crate::signature::is_recent;
 use crate::tree::digest_file;
 use crate::view::{Attr, Stat};
 
@@ -132,14 +131,4 @@ pub(super) fn signature(attr: &Attr) -> u64 {
         (attr.size, attr.mode, attr.modified, attr.changed).hash(&mut hasher);
     }
     hasher.finish()
-}
-
-/// Whether the filesystem's clock might still show `time`. Some count in whole seconds, or two.
-fn is_recent(time: SystemTime) -> bool {
-    let since_epoch = time.duration_since(SystemTime::UNIX_EPOCH);
-    let tick = match since_epoch.unwrap_or_default().subsec_nanos() {
-        0 => Duration::from_millis(2020),
-        _ => Duration::from_millis(20),
-    };
-    !time.elapsed().is_ok_and(|age| age > tick)
 }

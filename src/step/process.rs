@@ -1,23 +1,17 @@
 //! Runs a step's command so that nothing which it starts outlives it, or this process.
 
 use std::io::{PipeReader, Read};
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::process::{Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use rustix::process::{Pid, PidfdFlags, Signal, kill_process_group, pidfd_open};
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::environment::Variables;
 use crate::error::{Context, Result};
-
-const SHELL: &str = "/bin/sh";
-
-/// Leads the command's process group, and kills it when its input ends, which happens however this
-/// process dies. A parent-death signal would reach the command but not its children.
-const GUARD: &str = "trap '' HUP INT QUIT TERM; read -r _; kill -s KILL 0";
+use crate::group::{Group, SHELL};
 
 /// Until its `exec`, a child holds our FUSE device. If it entered the view before then and we were
 /// killed, it would wait for itself.
@@ -31,31 +25,6 @@ const CANCEL_INTERVAL: Timespec = Timespec {
 
 /// Held while mounting and while spawning: a descriptor from `fusermount3` is inheritable for a moment.
 pub(super) static DESCRIPTORS: Mutex<()> = Mutex::new(());
-
-/// Processes that are killed when this is dropped.
-struct Group {
-    guard: Child,
-    command: Option<Child>,
-}
-
-impl Group {
-    fn kill(&mut self) {
-        // The guard is reaped last, so its number cannot be another group's yet.
-        let _ = kill_process_group(Pid::from_child(&self.guard), Signal::KILL);
-        if let Some(command) = &mut self.command {
-            let _ = command.kill();
-        }
-    }
-}
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        self.kill();
-        for child in self.command.iter_mut().chain([&mut self.guard]) {
-            let _ = child.wait();
-        }
-    }
-}
 
 /// Gives each line that the command prints to `log`, and its status, or `None` if it was cancelled.
 pub(super) fn run(
@@ -71,7 +40,7 @@ pub(super) fn run(
         pipe: Some(pipe),
         partial: Vec::new(),
     };
-    let command = group.command.as_mut().expect("it was started");
+    let command = &mut group.command;
     let exit = pidfd_open(Pid::from_child(command), PidfdFlags::empty()).ok();
     let status = loop {
         let status = command
@@ -105,29 +74,21 @@ fn start(
     variables: &Variables,
 ) -> std::io::Result<(Group, PipeReader)> {
     let _descriptors = DESCRIPTORS.lock();
-    let shell = |script, group| {
-        let mut shell = Command::new(SHELL);
-        shell.args(["-c", script, "sh"]).env_clear();
-        shell.current_dir("/").process_group(group);
-        shell
-    };
-    let mut guard = shell(GUARD, 0);
-    guard.stdin(Stdio::piped());
-    let mut group = Group {
-        guard: guard.stdout(Stdio::null()).stderr(Stdio::null()).spawn()?,
-        command: None,
-    };
     let (reader, writer) = std::io::pipe()?;
     rustix::io::ioctl_fionbio(&reader, true)?;
-    let mut command = shell(ENTER, Pid::from_child(&group.guard).as_raw_pid());
+    let mut command = Command::new(SHELL);
+    command
+        .args(["-c", ENTER, "sh"])
+        .env_clear()
+        .current_dir("/");
     command.arg(directory).envs(variables).stdin(Stdio::null());
     match words {
         // The step's own PATH need not lead to a shell.
         [program, rest @ ..] if program == "sh" => command.arg(SHELL).args(rest),
         _ => command.args(words),
     };
-    group.command = Some(command.stdout(writer.try_clone()?).stderr(writer).spawn()?);
-    Ok((group, reader))
+    command.stdout(writer.try_clone()?).stderr(writer);
+    Ok((Group::spawn(&mut command)?, reader))
 }
 
 /// The command's output, cut into lines.

@@ -60,6 +60,10 @@ pub(super) fn check_places(sight: &Sight) -> Result<()> {
         if sight.repo.is_closed(path) {
             return refuse("lies in a turnkey mount".into(), "write to another path");
         }
+        if sight.repo.has_closed_below(path) {
+            let cause = "holds a turnkey mount or turnkey's data, which replacing it would delete";
+            return refuse(cause.into(), "move that out of the output");
+        }
         for above in path.ancestors().skip(1) {
             let what = match kind(above) {
                 None | Some(FileType::Directory) => continue,

@@ -35,6 +35,10 @@ impl Repo {
         })
     }
 
+    pub(super) fn has_closed_below(&self, path: &Path) -> bool {
+        self.closed.iter().any(|closed| closed.starts_with(path))
+    }
+
     pub(super) fn is_closed(&self, path: &Path) -> bool {
         self.closed.iter().any(|closed| path.starts_with(closed))
     }

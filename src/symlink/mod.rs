@@ -31,6 +31,9 @@ use crate::error::{Error, Result};
 /// How many links the kernel follows for one path.
 pub(crate) const MAX_FOLLOWED: usize = 40;
 
+/// How many names following a tree's links may pass: this many, and this many more for each link.
+const NAMES_PASSED: (usize, usize) = (1_000_000, 256);
+
 /// The level of a link to `target`, or `None` if that is absolute.
 pub fn level(target: impl AsRef<Path>) -> Option<u32> {
     let (mut up, mut down) = (0, 0_u32);
@@ -95,8 +98,13 @@ impl Links {
                 Some(_) => {}
             }
         }
+        let (limit, mut passed) = (NAMES_PASSED.0 + NAMES_PASSED.1 * self.0.len(), 0);
         for (path, target) in self.iter() {
-            let level = self.climb(path).saturating_sub(1);
+            let level = self.climb(path, &mut passed).saturating_sub(1);
+            if passed > limit {
+                let cause = format!("takes the links past the limit of {limit} names to follow");
+                return refuse(path, target, cause);
+            }
             if level > declared {
                 let cause = format!("passes through another link, so it {}", needs(level));
                 return refuse(path, target, cause);
@@ -107,12 +115,12 @@ impl Links {
 
     /// The links that lead out of the tree, by themselves or through other links.
     pub fn leaving(&self) -> impl Iterator<Item = (&Path, &Path)> {
-        self.iter().filter(|(path, _)| self.climb(path) > 0)
+        self.iter().filter(|(path, _)| self.climb(path, &mut 0) > 0)
     }
 
     /// How many directories above the root the kernel gets while it follows the link at `path`.
     /// What is not a link of this tree counts as a directory, since it may yet become one.
-    fn climb(&self, path: &Path) -> u32 {
+    fn climb(&self, path: &Path, passed: &mut usize) -> u32 {
         let mut inside = path.to_owned();
         let mut rest = Vec::new();
         // Once the root is left, `down` counts the names entered out there.
@@ -126,6 +134,7 @@ impl Links {
                 rest.extend(target.components().rev());
                 rest.push(Component::ParentDir);
             }
+            *passed += 1;
             match rest.pop() {
                 None => return up,
                 Some(Component::RootDir | Component::Prefix(_)) => return u32::MAX,

@@ -74,7 +74,7 @@ fn levels_agree_with_the_kernel() {
             let climbed = root.ancestors().position(|above| end.starts_with(above));
             let climbed = climbed.unwrap() as u32;
             assert_eq!(
-                links.climb(Path::new(place)),
+                links.climb(Path::new(place), &mut 0),
                 climbed,
                 "{place} of {links:?}"
             );
@@ -83,4 +83,13 @@ fn levels_agree_with_the_kernel() {
         }
     }
     assert!(resolved > 1000 && chained > 10, "{resolved}, {chained}");
+}
+
+#[test]
+fn links_that_take_very_long_to_follow_are_refused() {
+    let looping = format!("{}loop", "a/../".repeat(800));
+    let others = (0..100).map(|n| (n.to_string(), "loop".to_owned()));
+    let tree = Links::from_iter(others.chain([("loop".to_owned(), looping)]));
+    let error = tree.check(0).unwrap_err().to_string();
+    assert!(error.contains("names to follow"), "{error}");
 }

@@ -18,6 +18,7 @@ pub use tree::generate;
 pub use work::{files, read_all, walk};
 
 const FILES: usize = 20_000;
+const TREES: [&str; 2] = ["generated", "vendored"];
 const ROUNDS: usize = 9;
 const SLOW_ROUNDS: usize = 5;
 
@@ -37,24 +38,22 @@ fn row(title: String, rounds: usize, kinds: &[Kind], work: impl Fn(usize) -> Dur
     (title, kinds.iter().copied().zip(ratios).collect())
 }
 
-pub fn run() {
+/// A name, and what measures it.
+type Part = (&'static str, fn(&Path, &[Kind]) -> Vec<Row>);
+
+pub const PARTS: [Part; 4] = [
+    ("first", first_reads),
+    ("warm", warm_reads),
+    ("build", builds),
+    ("write", writes),
+];
+
+pub fn run(parts: &[Part]) {
     let directory = tempfile::tempdir().expect("a temporary directory");
     let home = directory.path();
     tree::repository(home, FILES);
     let kinds = Kind::available(home);
-    let mut rows = Vec::new();
-    for tree in ["generated", "vendored"] {
-        rows.push(first_read(home, &kinds, tree));
-    }
-    let mounts: Vec<Mounted> = kinds.iter().map(|kind| kind.mount(home)).collect();
-    for tree in ["generated", "vendored"] {
-        rows.extend(warm(&mounts, &kinds, tree));
-    }
-    let large = |index: usize| time(|| work::read_large(&mounts[index].top.join("large")));
-    (0..kinds.len()).for_each(|index| _ = large(index));
-    rows.push(row("read 512 MB".into(), ROUNDS, &kinds, large));
-    rows.extend(builds(&mounts, &kinds));
-    rows.extend(writes(&mounts));
+    let mut rows = Vec::from_iter(parts.iter().flat_map(|(_, part)| part(home, &kinds)));
     if let Some(path) = env::var_os("TURNKEY_BENCH_CHART") {
         rows.retain(|(title, _)| !title.contains("vendored"));
         std::fs::write(path, chart::draw(&rows)).expect("writing the chart");
@@ -68,7 +67,24 @@ pub fn run_large() {
     tree::cell(home, 10 * FILES, 2_000);
     let kinds = [Kind::Plain, Kind::Root, Kind::Cell];
     first_read(home, &kinds, "generated");
-    warm(&kinds.map(|kind| kind.mount(home)), &kinds, "generated");
+    warm(&mount_all(home, &kinds), &kinds, "generated");
+}
+
+fn mount_all(home: &Path, kinds: &[Kind]) -> Vec<Mounted> {
+    kinds.iter().map(|kind| kind.mount(home)).collect()
+}
+
+fn first_reads(home: &Path, kinds: &[Kind]) -> Vec<Row> {
+    TREES.map(|tree| first_read(home, kinds, tree)).into()
+}
+
+fn warm_reads(home: &Path, kinds: &[Kind]) -> Vec<Row> {
+    let mounts = mount_all(home, kinds);
+    let mut rows = Vec::from_iter(TREES.iter().flat_map(|tree| warm(&mounts, kinds, tree)));
+    let large = |index: usize| time(|| work::read_large(&mounts[index].top.join("large")));
+    (0..kinds.len()).for_each(|index| _ = large(index));
+    rows.push(row("read 512 MB".into(), ROUNDS, kinds, large));
+    rows
 }
 
 fn first_read(home: &Path, kinds: &[Kind], tree: &str) -> Row {
@@ -126,7 +142,8 @@ fn warm(mounts: &[Mounted], kinds: &[Kind], tree: &str) -> Vec<Row> {
 }
 
 /// With a cell, the dependencies are read from the cell and the outputs written in `root/`.
-fn builds(mounts: &[Mounted], kinds: &[Kind]) -> Vec<Row> {
+fn builds(home: &Path, kinds: &[Kind]) -> Vec<Row> {
+    let mounts = mount_all(home, kinds);
     let projects: Vec<_> = mounts.iter().map(work::Project::new).collect();
     let clean = row("clean Cargo build".into(), SLOW_ROUNDS, kinds, |index| {
         projects[index].clean();
@@ -141,13 +158,10 @@ fn builds(mounts: &[Mounted], kinds: &[Kind]) -> Vec<Row> {
     vec![clean, idle]
 }
 
-fn writes(mounts: &[Mounted]) -> Vec<Row> {
-    let mounts: Vec<_> = mounts
-        .iter()
-        .filter(|mount| mount.kind != Kind::Cell)
-        .collect();
-    let kinds: Vec<_> = mounts.iter().map(|mount| mount.kind).collect();
-    let status = |index: usize| time(|| work::git_status(mounts[index]));
+fn writes(home: &Path, kinds: &[Kind]) -> Vec<Row> {
+    let kinds = Vec::from_iter(kinds.iter().copied().filter(|&kind| kind != Kind::Cell));
+    let mounts = mount_all(home, &kinds);
+    let status = |index: usize| time(|| work::git_status(&mounts[index]));
     (0..2 * kinds.len()).for_each(|index| _ = status(index % kinds.len()));
     vec![
         row("git status".into(), ROUNDS, &kinds, status),

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
-use crate::measure::output;
+use crate::measure::{commit_all, output};
 
 const FILES_PER_DIRECTORY: usize = 20;
 
@@ -38,8 +38,8 @@ pub fn repository(home: &Path, files: usize) {
         "/scratch-*\n/data/large\n/data/vendored\n",
     )
     .expect("writing .gitignore");
-    let commit = "git init -q && git add -A && git -c user.name=bench -c user.email=bench@example.invalid -c gc.auto=0 commit -qm bench && sync";
-    output(Command::new("sh").args(["-c", commit]).current_dir(repo));
+    commit_all(&repo);
+    output(&mut Command::new("sync"));
 }
 
 /// Writes files of up to `largest` bytes, twenty to a directory, three directories deep.

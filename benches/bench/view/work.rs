@@ -102,7 +102,7 @@ impl Project {
                 mount.top.join("vendored").join(name)
             )
         };
-        let dependencies = ["regex-syntax", "memchr", "strsim", "libc", "data-encoding"]
+        let dependencies = ["memchr", "strsim", "libc", "data-encoding"]
             .map(dependency)
             .concat();
         let manifest = format!(

@@ -11,7 +11,7 @@ use super::fault::{Fault, Outcome};
 use super::heap::{Scope, Thunk};
 use super::library::{Builtin, Library};
 use crate::fileset::FileSet;
-use crate::fileset::disk::{self, Found};
+use crate::fileset::disk::Found;
 
 /// Nix strings are bytes, like file names.
 pub(super) type Text = Arc<[u8]>;
@@ -60,7 +60,7 @@ impl Value {
     }
 
     pub(super) fn path(absolute: &[u8]) -> Self {
-        Self::Path(disk::normalise(Path::new(OsStr::from_bytes(absolute))).into())
+        Self::Path(crate::lexical::normalise(Path::new(OsStr::from_bytes(absolute))).into())
     }
 
     /// The text of a string or of a path.

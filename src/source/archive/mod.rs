@@ -23,9 +23,10 @@ pub(super) use place::local_file;
 
 use self::place::Place;
 use self::sha256::Sha256;
-use super::files::{Signature, open_file};
+use super::files::open_file;
 use super::{Effective, Job};
 use crate::error::{Context, Error, Result};
+use crate::signature::Signature;
 use crate::store::{Intake, Manifest};
 
 /// Where downloads are kept, and the hash that each local archive had when it was last read.

@@ -46,6 +46,11 @@ impl<'a> Mirror<'a> {
             Err(_) if existed && !self.is_sound("--connectivity-only")? => {
                 self.discard().and_then(|()| self.fetch(wanted))
             }
+            // It may have been made for the wrong kind of hash.
+            Err(error) if !existed => {
+                let _ = fs::remove_dir_all(&self.directory);
+                Err(error)
+            }
             other => other,
         }
     }
@@ -93,7 +98,7 @@ impl<'a> Mirror<'a> {
             );
             run(&mut init, self.job).map_err(|error| error.about(self.cannot_write()))?;
         }
-        let fetch = |option: Option<&str>, refspecs: &[&str]| {
+        let fetch = |options: &[&str], refspecs: &[&str]| {
             let mut command = self.remote.reaching(self.git());
             command.args([
                 "fetch",
@@ -104,7 +109,7 @@ impl<'a> Mirror<'a> {
             ]);
             run(
                 command
-                    .args(option)
+                    .args(options)
                     .arg("--")
                     .arg(&self.remote.url)
                     .args(refspecs),
@@ -112,17 +117,20 @@ impl<'a> Mirror<'a> {
             )
         };
         // Some servers give out only whole branches, and none knows an abbreviation.
-        if !wanted.is_whole() || fetch(Some("--depth=1"), &[wanted.as_str()]).is_err() {
-            let deepen = self
-                .directory
-                .join("shallow")
-                .exists()
-                .then_some("--unshallow");
+        if !wanted.is_whole() || fetch(&["--depth=1"], &[wanted.as_str()]).is_err() {
+            // A deleted branch `a` would stand in the way of a new `a/b`.
+            let mut options = vec!["--prune"];
+            options.extend(
+                self.directory
+                    .join("shallow")
+                    .exists()
+                    .then_some("--unshallow"),
+            );
             let everything = [
                 "+refs/heads/*:refs/remotes/origin/*",
                 "+refs/tags/*:refs/remotes/tags/*",
             ];
-            fetch(deepen, &everything).map_err(|error| self.remote.unreachable(error))?;
+            fetch(&options, &everything).map_err(|error| self.remote.unreachable(error))?;
         }
         let commit = self.parse(wanted.as_str());
         self.job.proceed()?;

@@ -3,16 +3,15 @@
 use std::fs::File;
 use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, ChildStdout, Command, Stdio};
+use std::process::{ChildStdout, Command, Stdio};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, poll};
-use rustix::fs::{MemfdFlags, Mode, OFlags, memfd_create};
-use rustix::process::{Pid, Signal, kill_process_group};
+use rustix::fs::{MemfdFlags, memfd_create};
 
 use crate::error::{Context, Error, Result};
+use crate::group::Group;
 use crate::programs;
 use crate::source::job::{Job, TICK};
 
@@ -62,57 +61,34 @@ pub(super) fn run(command: &mut Command, job: Job<'_>) -> Result<Vec<u8>> {
 
 /// A command whose output can be read. Dropping it kills all that it started.
 pub(super) struct Running<'a> {
-    child: Child,
+    group: Group,
     stdout: ChildStdout,
     stderr: File,
     job: Job<'a>,
-    _group: Group,
-}
-
-/// The leader of a process group: a shell that kills the group when its input closes, as it does
-/// when this process dies. A parent-death signal would reach Git, but not the `ssh` under it.
-struct Group(Child);
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        let _ = kill_process_group(Pid::from_child(&self.0), Signal::KILL);
-        let _ = self.0.wait();
-    }
 }
 
 impl<'a> Running<'a> {
     pub(super) fn start(command: &mut Command, job: Job<'a>) -> Result<Self> {
         job.proceed()?;
-        let mut leader = Command::new("/bin/sh");
-        leader
-            .args(["-c", "read _; kill -KILL 0"])
-            .current_dir("/")
-            .process_group(0);
-        leader
-            .stdin(Stdio::piped())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null());
-        let group = Group(leader.spawn().context(|| "cannot run /bin/sh")?);
-        // SAFETY: `leave_terminal` makes only system calls, and does not allocate.
-        unsafe { command.pre_exec(leave_terminal) };
-        command
-            .process_group(group.0.id() as i32)
-            .stdout(Stdio::piped());
+        command.stdout(Stdio::piped());
         let mut start = || {
             let stderr = memory_file()?;
-            let mut child = command.stderr(stderr.try_clone()?).spawn()?;
-            let stdout = child.stdout.take().ok_or(io::ErrorKind::BrokenPipe)?;
-            Ok::<_, io::Error>((child, stdout, stderr))
+            let mut group = Group::spawn(command.stderr(stderr.try_clone()?))?;
+            let stdout = group
+                .command
+                .stdout
+                .take()
+                .ok_or(io::ErrorKind::BrokenPipe)?;
+            Ok::<_, io::Error>((group, stdout, stderr))
         };
-        let (child, stdout, stderr) = start()
+        let (group, stdout, stderr) = start()
             .context(|| "cannot run git")
             .map_err(|error| error.hint("install Git, and put it on PATH"))?;
         Ok(Self {
-            child,
+            group,
             stdout,
             stderr,
             job,
-            _group: group,
         })
     }
 
@@ -121,7 +97,7 @@ impl<'a> Running<'a> {
         if self.read(&mut [0]).context(|| "git")? != 0 {
             return Err(Error::failure("git printed more than expected"));
         }
-        let status = self.child.wait().context(|| "git")?;
+        let status = self.group.command.wait().context(|| "git")?;
         if status.success() {
             return Ok(());
         }
@@ -161,7 +137,7 @@ impl Read for Running<'_> {
             if ended {
                 return Ok(0);
             }
-            ended = self.child.try_wait()?.is_some();
+            ended = self.group.command.try_wait()?.is_some();
             if self.complained() > complained {
                 (heard, complained) = (Instant::now(), self.complained());
             }
@@ -173,24 +149,4 @@ impl Read for Running<'_> {
             }
         }
     }
-}
-
-impl Drop for Running<'_> {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
-
-/// Outside the terminal's foreground group, asking for a passphrase would stop `ssh` for ever.
-/// With no terminal at all, it fails and says why.
-fn leave_terminal() -> io::Result<()> {
-    use std::os::fd::AsRawFd;
-    if let Ok(terminal) =
-        rustix::fs::open(c"/dev/tty", OFlags::RDWR | OFlags::CLOEXEC, Mode::empty())
-    {
-        // SAFETY: the descriptor is open, and TIOCNOTTY takes no argument.
-        unsafe { libc::ioctl(terminal.as_raw_fd(), libc::TIOCNOTTY) };
-    }
-    Ok(())
 }

@@ -13,6 +13,23 @@ pub(super) struct Hunk {
     pub(super) after: usize,
     pub(super) old: Vec<u8>,
     pub(super) new: Vec<u8>,
+    pub(super) context_before: bool,
+    pub(super) context_after: bool,
+}
+
+impl Hunk {
+    /// Where `text` has `old`. Context on one side only means that the file ends on the other.
+    /// Without that rule, a line that the source has since appended itself would be added again.
+    fn locate(&self, text: &[u8], old: &[u8], new: &[u8], expected: usize) -> Option<usize> {
+        let open_ended = |side: &[u8]| side.last().is_some_and(|&byte| byte != b'\n');
+        if open_ended(old) || open_ended(new) || (self.context_before && !self.context_after) {
+            Some(text.strip_suffix(old)?.len()).filter(|&at| starts_line(text, at))
+        } else if self.after == 0 && self.context_after && !self.context_before {
+            text.starts_with(old).then_some(0)
+        } else {
+            nearest(text, old, expected)
+        }
+    }
 }
 
 pub(super) fn apply(hunks: &[Hunk], content: &[u8]) -> Result<Vec<u8>> {
@@ -24,7 +41,7 @@ pub(super) fn apply(hunks: &[Hunk], content: &[u8]) -> Result<Vec<u8>> {
         let before = lines(rest).take(hunk.after.saturating_sub(line));
         let expected = before.map(<[u8]>::len).sum();
         let attempt = |old: &[u8], new: &[u8]| {
-            let at = locate(rest, old, new, expected)?;
+            let at = hunk.locate(rest, old, new, expected)?;
             Some(([&rest[..at], new].concat(), at + old.len()))
         };
         // Saving a patch, or checking it out, easily loses the CRs of a file that has them.
@@ -39,14 +56,13 @@ pub(super) fn apply(hunks: &[Hunk], content: &[u8]) -> Result<Vec<u8>> {
     Ok(result)
 }
 
+fn starts_line(text: &[u8], at: usize) -> bool {
+    at == 0 || text[at - 1] == b'\n'
+}
+
 /// The start of the line nearest to `expected` at which `text` has `old`.
-fn locate(text: &[u8], old: &[u8], new: &[u8], expected: usize) -> Option<usize> {
-    let starts_line = |at: &usize| *at == 0 || text[at - 1] == b'\n';
-    let open_ended = |side: &[u8]| side.last().is_some_and(|&byte| byte != b'\n');
-    if open_ended(old) || open_ended(new) {
-        return Some(text.strip_suffix(old)?.len()).filter(starts_line);
-    }
-    if starts_line(&expected) && text[expected..].starts_with(old) {
+fn nearest(text: &[u8], old: &[u8], expected: usize) -> Option<usize> {
+    if starts_line(text, expected) && text[expected..].starts_with(old) {
         return Some(expected);
     }
     let needle = [b"\n", old].concat();

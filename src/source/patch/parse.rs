@@ -216,6 +216,8 @@ impl<'a> Parser<'a> {
             if (in_old && old == 0) || (in_new && new == 0) {
                 return Err(wrong_length(&hunk));
             }
+            hunk.context_after = in_old && in_new;
+            hunk.context_before |= hunk.context_after && hunk.old.is_empty() && hunk.new.is_empty();
             let ends_line = self.take("\\").is_none();
             for (_, left, side) in [
                 (in_old, &mut old, &mut hunk.old),

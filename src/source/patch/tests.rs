@@ -156,6 +156,19 @@ fn a_hunk_is_found_at_the_nearest_offset() {
 }
 
 #[test]
+fn a_line_added_at_either_end_is_not_added_twice() {
+    for (hunk, result) in [
+        (" one\n+two\n", "one\ntwo\n"),
+        ("+zero\n one\n", "zero\none\n"),
+    ] {
+        let patch = format!("--- a/f\n+++ b/f\n@@ -1 +1,2 @@\n{hunk}");
+        assert_eq!(patched("one\n", &patch).unwrap(), result);
+        let again = patched(result, &patch).unwrap_err().to_string();
+        assert!(again.contains("its result is already there"), "{again}");
+    }
+}
+
+#[test]
 fn a_patch_works_however_it_was_saved() {
     let windows = FIX.replace('\n', "\r\n");
     let marked = format!("\u{feff}{windows}");

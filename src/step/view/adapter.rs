@@ -146,6 +146,10 @@ impl Filesystem for Adapter {
         answer!(reply, self.with(|view| view.read_link(ino.0)), |target| data(target.as_os_str().as_bytes()));
     }
 
+    fn mknod(&self, _: &Request, parent: INodeNo, name: &OsStr, _: u32, _: u32, _: u32, _: Owner, reply: ReplyEntry) {
+        entry(reply, self.with(|view| view.make_special(parent.0, name)));
+    }
+
     fn mkdir(&self, _: &Request, parent: INodeNo, name: &OsStr, mode: u32, _: u32, _: Owner, reply: ReplyEntry) {
         entry(reply, self.with(|view| view.make_directory(parent.0, name, mode)));
     }

@@ -76,6 +76,11 @@ impl View {
         self.created(parent, name, &path)
     }
 
+    /// An output cannot hold a pipe or a socket. Elsewhere, making one is a write like any other.
+    pub(super) fn make_special(&mut self, parent: Ino, name: &OsStr) -> Result<Attr> {
+        self.writable(parent, name).and(Err(Errno::PERM))
+    }
+
     pub(super) fn symlink(&mut self, parent: Ino, name: &OsStr, target: &Path) -> Result<Attr> {
         let path = self.writable(parent, name)?;
         fs::symlinkat(target, &self.stage.directory, &path)?;

@@ -4,19 +4,9 @@ use std::collections::HashMap;
 use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
 
+use crate::signature::Signature;
 use crate::tree::{Digest, digest_file};
-
-/// A file that changed this recently could change again and keep its timestamps.
-const TOO_FRESH: Duration = Duration::from_secs(2);
-
-/// What any change to a file alters.
-pub(super) type Signature = (u64, u64, i64, i64);
-
-pub(super) fn signature(found: &Metadata) -> Signature {
-    (found.ino(), found.size(), found.ctime(), found.ctime_nsec())
-}
 
 /// A digest of anything that can be written as JSON.
 pub(in crate::update) fn digest_of(value: &impl serde::Serialize) -> String {
@@ -64,19 +54,14 @@ impl Hashes {
         if let Some((_, digest)) = self.current.get(path) {
             return *digest;
         }
-        let known = self
-            .earlier
-            .get(path)
-            .filter(|(known, _)| *known == signature(found));
-        let digest = known.map_or_else(
-            || read(path, found).unwrap_or_default(),
-            |(_, digest)| *digest,
-        );
-        let changed =
-            SystemTime::UNIX_EPOCH + Duration::from_secs(found.ctime().try_into().unwrap_or(0));
-        let settled = changed.elapsed().is_ok_and(|age| age > TOO_FRESH);
-        self.current
-            .insert(path.to_owned(), (settled.then(|| signature(found)), digest));
+        let signature = Signature::of(found);
+        // Asked before the file is read, or a change in between could keep the signature.
+        let lasting = signature.is_settled().then_some(signature);
+        let digest = match self.earlier.get(path) {
+            Some(&(known, digest)) if known == signature => digest,
+            _ => read(path, found).unwrap_or_default(),
+        };
+        self.current.insert(path.to_owned(), (lasting, digest));
         digest
     }
 }

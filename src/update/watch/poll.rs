@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use super::digest::{Signature, signature};
 use super::files::entries;
+use crate::signature::Signature;
 
 type Snapshot = BTreeMap<PathBuf, Signature>;
 
@@ -47,9 +47,14 @@ impl Polled {
 
 pub(super) fn snapshot(directory: &Path, skip: &[PathBuf]) -> Snapshot {
     let look = |(path, kind): (PathBuf, std::fs::FileType)| {
-        let all @ (inode, ..) = signature(&path.symlink_metadata().ok()?);
+        let found = path.symlink_metadata().ok()?;
         // What happens inside a directory is no change to the directory itself.
-        Some((path, if kind.is_dir() { (inode, 0, 0, 0) } else { all }))
+        let sign = if kind.is_dir() {
+            Signature::of_inode
+        } else {
+            Signature::of
+        };
+        Some((path, sign(&found)))
     };
     entries(directory, skip).filter_map(look).collect()
 }

@@ -4,12 +4,13 @@
 //! pushed into the kernel's page cache before the read is answered.
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rustix::fs::{FileType, Mode, OFlags};
 
 use super::content::read_at;
+use crate::signature::is_recent;
 use crate::view::table::Name;
 use crate::view::{Attr, Cache, Ino, Stat, View};
 
@@ -20,9 +21,6 @@ const SWEEP: u32 = 3;
 const GAP: Duration = Duration::from_millis(20);
 /// How long a read may be kept waiting, which matters when the disk is cold.
 const BUDGET: Duration = Duration::from_millis(2);
-/// A file that changed more recently could change again without its times showing it.
-const SETTLED: Duration = Duration::from_millis(20);
-
 /// The last first read, and how many came in quick succession before it.
 #[derive(Default)]
 pub(in crate::view) struct Sweep(Mutex<(Option<Instant>, u32)>);
@@ -124,8 +122,7 @@ impl View {
                         .get(ino)
                         .is_ok_and(|node| node.identity == stat.identity())
             };
-            if !is_worth_pushing(&attr) || attr.changed + SETTLED > SystemTime::now() || !is_known()
-            {
+            if !is_worth_pushing(&attr) || is_recent(attr.changed) || !is_known() {
                 continue;
             }
             self.kernel()

@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use super::bare;
-use crate::harness::{PATIENCE, eventually, skip_optional};
+use crate::harness::{PATIENCE, skip_optional};
 
 const STATUS: &[u8] = b"{\"version\":1,\"message\":\"status\"}\n";
 
@@ -76,5 +76,5 @@ fn even_root_is_not_answered_by_another_users_mount() {
         .args(["mount", "--backend=links", "../view"]);
     let mount = sandbox.start_mount_with(&mut command, &sandbox.path("view"));
     assert_eq!(exchange(&socket(65534, &mount.point), STATUS), "");
-    eventually("a warning", || mount.daemon.stderr().contains("is user 0"));
+    mount.wait_for_log("is user 0");
 }

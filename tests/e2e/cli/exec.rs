@@ -239,7 +239,7 @@ fn a_killed_exec_takes_its_mount_and_its_command_with_it() {
 fn without_fuse_it_falls_back_to_links() {
     let sandbox = bare();
     let script = "test -L \"$TURNKEY_VIEW/root\" && cat src/file";
-    if let Some(output) = without_fuse(&sandbox, &["exec", "sh", "-c", script]) {
+    if let Some(output) = without_fuse(&sandbox, &format!("exec sh -c '{script}'")) {
         assert_eq!(output.stdout, "text", "{output}");
         output.fails(0, "the view is made of links");
     }

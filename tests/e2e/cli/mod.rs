@@ -10,7 +10,7 @@ mod service;
 
 use std::fs;
 
-use crate::harness::{Output, Run, Sandbox, skip_optional};
+use crate::harness::{Output, Sandbox};
 
 /// A repository with no cells, which needs no Nix.
 fn bare() -> Sandbox {
@@ -44,19 +44,8 @@ fn processes(sandbox: &Sandbox) -> Vec<String> {
 }
 
 /// Runs `turnkey` where there is no `/dev/fuse`, if this user may make such a place.
-fn without_fuse(sandbox: &Sandbox, arguments: &[&str]) -> Option<Output> {
-    if sandbox.sh("unshare -rm mount -t tmpfs none /dev").code != 0 {
-        skip_optional("hiding /dev/fuse needs a user namespace");
-        return None;
-    }
-    let script = r#"touch "$TMPDIR/null" && mount --bind /dev/null "$TMPDIR/null" &&
-        mount -t tmpfs none /dev && touch /dev/null && mount --bind "$TMPDIR/null" /dev/null &&
-        exec turnkey "$@""#;
-    let mut command = sandbox.command("unshare");
-    Some(
-        command
-            .args(["-rm", "sh", "-c", script, "sh"])
-            .args(arguments)
-            .run(),
-    )
+fn without_fuse(sandbox: &Sandbox, arguments: &str) -> Option<Output> {
+    let hide = r#"touch "$TMPDIR/null"; mount --bind /dev/null "$TMPDIR/null"
+        mount -t tmpfs none /dev; touch /dev/null; mount --bind "$TMPDIR/null" /dev/null"#;
+    sandbox.unshared(hide, &format!("exec turnkey {arguments}"))
 }

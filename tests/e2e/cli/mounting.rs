@@ -63,7 +63,7 @@ fn a_mount_point_that_is_not_an_empty_directory_is_refused() {
 #[test]
 fn without_fuse_a_mount_is_refused_and_links_are_suggested() {
     let sandbox = bare();
-    if let Some(output) = without_fuse(&sandbox, &["mount", "../new/view"]) {
+    if let Some(output) = without_fuse(&sandbox, "mount ../new/view") {
         let message = refused(&sandbox, output).fails(1, "cannot open /dev/fuse");
         assert!(message.contains("--backend links"), "{message}");
     }

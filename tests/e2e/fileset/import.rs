@@ -1,6 +1,7 @@
 //! Adding to the store, and not doing the work twice.
 
 use std::fs;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use super::fileset;
@@ -76,7 +77,9 @@ fn a_user_whom_the_daemon_does_not_trust_can_import() {
     let mut daemon = sandbox.command(real_daemon());
     daemon.env("NIX_DAEMON_SOCKET_PATH", &socket);
     let _daemon = daemon.args(["--option", "trusted-users", ""]).start();
-    eventually("the daemon's socket", || socket.exists());
+    eventually("the daemon's socket", || {
+        UnixStream::connect(&socket).is_ok()
+    });
     let mut import = sandbox.command("turnkey");
     import.env("NIX_CONFIG", format!("store = unix://{}", socket.display()));
     let path = import

@@ -12,7 +12,7 @@ use super::{PATIENCE, Sandbox, require, which};
 
 /// Shell code that reports its arrival at `$hold` and waits there, if a test has asked for that.
 const PAUSE: &str =
-    r#"if [ -p "$hold" ]; then { echo >&8; read -r _; } <"$hold" 8>"$hold.reached" || :; fi"#;
+    r#"if [ -p "$hold" ]; then { echo >&8; read -r _; } <"$hold" 8<>"$hold.reached" || :; fi"#;
 
 impl Sandbox {
     /// Writes a flake with a package `NAME-cell` for each name, built from `NAME-deps.toml`.

@@ -118,6 +118,13 @@ impl Mount<'_> {
         eventually(&what, || self.status()["cells"][cell]["state"] == state);
     }
 
+    /// Waits until the log has `text`, which it may get a moment after `wait` has returned.
+    #[track_caller]
+    pub fn wait_for_log(&self, text: &str) {
+        let what = format!("{text:?} in the log");
+        eventually(&what, || self.daemon.stderr().contains(text));
+    }
+
     /// Waits until exactly `count` callers are blocked.
     #[track_caller]
     pub fn wait_for_blocked(&self, count: usize) {

@@ -2,7 +2,8 @@
 
 use std::env;
 use std::ffi::OsStr;
-use std::fs::{self, Permissions};
+use std::fs::{self, File, Permissions};
+use std::io::Write;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
@@ -82,7 +83,18 @@ impl Sandbox {
     pub fn write(&self, path: impl AsRef<Path>, content: impl AsRef<[u8]>) {
         let path = self.repo().join(path);
         fs::create_dir_all(path.parent().unwrap()).unwrap();
-        fs::write(path, content).unwrap();
+        // Were it emptied first, a mount could take up the empty file while this thread stalls.
+        let mut file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(path)
+            .unwrap();
+        file.write_all(content.as_ref()).unwrap();
+        let length = content.as_ref().len() as u64;
+        if file.metadata().unwrap().len() > length {
+            file.set_len(length).unwrap();
+        }
     }
 
     /// Reads a file. A relative path starts at the repository.
@@ -145,6 +157,27 @@ impl Sandbox {
         self.command("sh").args(["-ec", script]).run()
     }
 
+    /// Runs `setup` and then `script` as the root of new user and mount namespaces. If this user
+    /// may not do the setup, it says that the test is skipped.
+    #[track_caller]
+    pub fn unshared(&self, setup: &str, script: &str) -> Option<Output> {
+        // With the machine's registry, it would clear the records of mounts that it cannot see.
+        let registry =
+            "mkdir -pm700 /tmp/turnkey-0; mount -t tmpfs -o mode=700 none /tmp/turnkey-0";
+        let run = |script: &str| {
+            let script = format!("{registry}\n{setup}\n{script}");
+            self.command("unshare")
+                .args(["-rm", "sh", "-ec", &script])
+                .run()
+        };
+        let tried = run("");
+        if tried.code != 0 {
+            super::skip_optional(&format!("no user namespace: {}", tried.stderr.trim()));
+            return None;
+        }
+        Some(run(script))
+    }
+
     /// Runs `turnkey` where `programs` cannot be found, if user namespaces are allowed.
     pub fn turnkey_without(&self, programs: &str, argument: &str) -> Option<Output> {
         let hide = format!(
@@ -152,17 +185,9 @@ impl Sandbox {
                 for name in {programs}; do [ ! -f $dir/$name ] || mount --bind /dev/null $dir/$name; done
             done"
         );
-        let run = |script: &str| {
-            let mut unshare = self.command("unshare");
-            unshare.args(["-rm", "sh", "-ec", script]).run()
-        };
-        if run(&hide).code != 0 {
-            super::skip_optional("user namespaces are not allowed");
-            return None;
-        }
-        Some(run(&format!(
-            r#"{hide}; turnkey=$(command -v turnkey); PATH=/nonexistent "$turnkey" {argument}"#
-        )))
+        let script =
+            format!(r#"turnkey=$(command -v turnkey); PATH=/nonexistent "$turnkey" {argument}"#);
+        self.unshared(&hide, &script)
     }
 
     fn nix_config(&self) -> String {

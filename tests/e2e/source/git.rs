@@ -172,7 +172,29 @@ fn a_repository_with_sha256_names_works() {
         .sh("git init -qb main --object-format=sha256 ../up")
         .ok();
     let hash = commit(&sandbox, "up", "printf 1 >version");
+    declare(
+        &sandbox,
+        &format!("git = '../up'\ncommit = '{}'", &hash[..8]),
+    );
+    assert_eq!(sandbox.turnkey(&["check"]).code, 1);
     declare(&sandbox, "git = '../up'");
     assert_eq!(sandbox.mount(&[]).read("external/c/version"), "1");
     assert!(hash.len() == 64 && sandbox.read("turnkey.lock").contains(&hash));
+}
+
+#[test]
+fn a_branch_that_became_a_directory_of_branches_is_no_obstacle() {
+    let sandbox = Sandbox::new();
+    commit(&sandbox, "up", ": >first");
+    for script in [
+        "git branch a; : >second",
+        "git branch -D a >&2; git branch a/b; : >third",
+    ] {
+        let hash = commit(&sandbox, "up", script);
+        declare(
+            &sandbox,
+            &format!("git = '../up'\ncommit = '{}'", &hash[..8]),
+        );
+        sandbox.turnkey(&["check"]).ok();
+    }
 }

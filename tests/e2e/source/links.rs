@@ -47,11 +47,7 @@ fn a_link_that_leaves_the_cell_is_held_to_its_level_after_subdir() {
         "../b\n"
     );
     let warning = "link -> ../b leaves the cell";
-    assert!(
-        mount.daemon.stderr().contains(warning),
-        "{}",
-        mount.daemon.stderr()
-    );
+    mount.wait_for_log(warning);
     assert!(sandbox.turnkey(&["check"]).to_string().contains(warning));
 
     declare(&sandbox, &format!("{archive}\nsubdir = 't/a/deep'"));

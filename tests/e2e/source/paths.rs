@@ -1,7 +1,7 @@
 use std::fs;
 
 use super::{STORE, commit, declare, entries, failure};
-use crate::harness::{Run, Sandbox};
+use crate::harness::Sandbox;
 
 #[test]
 fn only_a_change_inside_the_set_starts_an_update() {
@@ -14,34 +14,26 @@ fn only_a_change_inside_the_set_starts_an_update() {
         "path = 'api'\nfileset = 'fileFilter (f: f.hasExt \"proto\") ./api'",
     );
     let mount = sandbox.mount(&[]);
-    let events = sandbox
-        .command("turnkey")
-        .args(["events", "--json"])
-        .start();
     let files = || {
         mount.wait();
         sandbox
             .sh("cd ../view/external/c; grep -r . | sort; find . -empty")
             .ok()
     };
-    let seen = |what: &str| events.stdout().matches(what).count();
-    crate::harness::eventually("the stream of events", || {
-        mount.turnkey(&["refresh"]).ok();
-        mount.wait();
-        seen("Syncing") > 0
-    });
-    let before = mount.daemon.stderr().matches("Syncing").count();
+    let updates = || mount.daemon.stderr().matches("Syncing").count();
+    mount.wait_for_log("c: Settled");
+    let before = updates();
     sandbox
         .sh("echo 2 >api/README; echo 2 >docs/b.proto; echo 2 >../view/root/api/v1/notes")
         .ok();
     assert_eq!(files(), "v1/a.proto:1\n");
-    assert_eq!(mount.daemon.stderr().matches("Syncing").count(), before);
+    assert_eq!(updates(), before);
 
     sandbox
         .sh("mkdir -p api/v2/new; echo 2 >api/v2/new/b.proto")
         .ok();
     assert_eq!(files(), "v1/a.proto:1\nv2/new/b.proto:2\n");
-    assert!(mount.daemon.stderr().matches("Syncing").count() > before);
+    crate::harness::eventually("the update in the log", || updates() > before);
     sandbox
         .sh("echo 3 >api/v2/new/b.proto; mv api/v1 docs")
         .ok();

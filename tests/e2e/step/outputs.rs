@@ -84,6 +84,7 @@ fn a_missing_or_misplaced_output_fails_the_step() {
     for (command, output, message) in [
         ("true", "out", "its output out is missing"),
         ("true", "gen/", "its output gen is missing"),
+        ("mkfifo mine/pipe; : >out", "out", "mine/pipe"),
         ("mkdir out", "out", "its output out is a directory"),
         (
             "rmdir gen; : >gen",
@@ -106,6 +107,15 @@ fn a_missing_or_misplaced_output_fails_the_step() {
     }
     assert_eq!(sandbox.read("out") + &sandbox.read("mine/x"), "old\nwork\n");
     assert_tidy(&sandbox, "away mine out turnkey.toml");
+}
+
+#[test]
+fn an_output_that_holds_turnkeys_own_files_is_refused() {
+    let sandbox = repo(&[step("a", ": >gen/x", "", "gen/")]);
+    let mut command = sandbox.command("turnkey");
+    command.env("XDG_DATA_HOME", sandbox.repo().join("gen/data"));
+    let output = command.arg("run").run();
+    output.fails(1, "the output gen holds a turnkey mount or turnkey's data");
 }
 
 #[test]

@@ -85,6 +85,9 @@ fn a_slow_build_goes_on_while_a_later_change_switches() {
     build.release();
     mount.wait();
     assert_eq!(version(&mount, "a"), "2");
+    crate::harness::eventually("the log to catch up", || {
+        mount.daemon.stderr().ends_with("a: Settled\n")
+    });
     assert_eq!(
         mount.daemon.stderr().matches("a> building a").count(),
         2,

@@ -35,11 +35,8 @@ fn a_cell_comes_from_a_binary_cache() {
         &format!("substituters = {cache}\nrequire-sigs = false"),
     );
     assert_eq!(version(&mount, "a"), "1");
-    let log = mount.daemon.stderr();
-    assert!(
-        log.contains(&format!("from '{cache}'")) && log.contains("a: paths fetched 1/1"),
-        "{log}"
-    );
+    mount.wait_for_log(&format!("from '{cache}'"));
+    mount.wait_for_log("a: paths fetched 1/1");
 }
 
 #[test]
@@ -52,9 +49,6 @@ fn a_cell_is_built_on_a_remote_builder() {
         &format!("builders = {other} {}-linux", std::env::consts::ARCH),
     );
     assert_eq!(version(&mount, "a"), "1");
-    let log = mount.daemon.stderr();
-    assert!(
-        log.contains(&other) && log.contains("a> building a"),
-        "{log}"
-    );
+    mount.wait_for_log(&other);
+    mount.wait_for_log("a> building a");
 }

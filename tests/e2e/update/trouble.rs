@@ -3,7 +3,7 @@
 use rustix::process::{Pid, Signal, kill_process};
 
 use super::{generation, history_directory, processes, repository, version};
-use crate::harness::{Run, Sandbox, eventually, skip_optional};
+use crate::harness::{Run, Sandbox, eventually};
 
 #[test]
 fn collecting_nix_garbage_during_and_after_a_build_takes_nothing_that_is_kept() {
@@ -119,7 +119,7 @@ fn damaged_state_is_made_again_and_newer_state_is_left_alone() {
             .ok();
         let mount = sandbox.mount(&[]);
         assert_eq!(version(&mount, "a"), "1");
-        assert!(mount.daemon.stderr().contains("is damaged"));
+        mount.wait_for_log("is damaged");
     }
     let (log, newer) = (history.join("history.json"), r#"{"version":99}"#);
     sandbox.write(&log, newer);
@@ -135,25 +135,17 @@ fn a_full_disk_is_an_error_until_there_is_room() {
     sandbox.write("turnkey.toml", "[cells.a]\npath = 'api'");
     sandbox.write("api/version", "1");
     let small = r#"mkdir -p "$XDG_DATA_HOME"; mount -t tmpfs -o size=1m none "$XDG_DATA_HOME""#;
-    let run = |script: &str| {
-        sandbox
-            .command("unshare")
-            .args(["-rm", "sh", "-ec", script])
-            .run()
-    };
-    if run(small).code != 0 {
-        return skip_optional("user namespaces are not allowed");
-    }
     // With each page more of room, the update fails at a later write.
-    let output = run(&format!(
-        r#"{small}; turnkey exec --backend links -- sh -ec '
+    let script = r#"turnkey exec --backend links -- sh -ec '
         ! cat /dev/zero >"$XDG_DATA_HOME/filler"; printf 2 >api/version
         until turnkey wait; do
             grep -q 1 "$TURNKEY_VIEW/external/a/version"
             truncate -s -4096 "$XDG_DATA_HOME/filler"; turnkey refresh
         done
-        cat "$TURNKEY_VIEW/external/a/version"'"#
-    ));
+        cat "$TURNKEY_VIEW/external/a/version"'"#;
+    let Some(output) = sandbox.unshared(small, script) else {
+        return;
+    };
     assert!(output.stderr.contains("free some disk space"), "{output}");
     assert_eq!(output.ok(), "2");
 }

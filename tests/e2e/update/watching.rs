@@ -1,7 +1,7 @@
 //! Which files each cell follows.
 
 use super::{Spy, cell, derivation, repository, version};
-use crate::harness::{Run, Sandbox, skip_optional};
+use crate::harness::Sandbox;
 
 #[test]
 fn a_file_three_imports_away_is_followed_and_so_is_a_new_import() {
@@ -87,7 +87,7 @@ fn a_change_is_not_lost_when_the_event_queue_overflows() {
     let mut files =
         ["x", "y"].map(|name| std::fs::File::create(sandbox.repo().join(name)).unwrap());
     mount.daemon.signal(rustix::process::Signal::STOP);
-    for turn in 0..limit.trim().parse::<usize>().unwrap() + 100 {
+    for turn in 0..limit.trim().parse::<usize>().unwrap() * 2 {
         std::io::Write::write_all(&mut files[turn % 2], b".").unwrap();
     }
     sandbox.set_version("a", "2");
@@ -103,25 +103,12 @@ fn files_are_polled_when_inotify_has_run_out() {
     sandbox.write("api/version", "1");
     // The limit is the new namespace's own.
     let limit = "echo 0 >/proc/sys/user/max_inotify_watches";
-    if sandbox
-        .command("unshare")
-        .args(["-r", "sh", "-c", limit])
-        .run()
-        .code
-        != 0
-    {
-        return skip_optional("user namespaces are not allowed");
-    }
-    let script = format!(
-        "{limit}; turnkey exec --backend links -- sh -ec '
+    let script = "turnkey exec --backend links -- sh -ec '
         printf 2 >api/version; turnkey wait; cat $TURNKEY_VIEW/external/a/version
-        printf 3 >api/version; until grep 3 $TURNKEY_VIEW/external/a/version; do sleep 0.05; done'"
-    );
-    let output = sandbox
-        .command("unshare")
-        .args(["-r", "sh", "-ec", &script])
-        .run();
-    assert_eq!(output.ok(), "23\n");
+        printf 3 >api/version; until grep 3 $TURNKEY_VIEW/external/a/version; do sleep 0.05; done'";
+    if let Some(output) = sandbox.unshared(limit, script) {
+        assert_eq!(output.ok(), "23\n");
+    }
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::os::unix::fs::symlink;
 use rustix::process::Signal;
 
 use super::{View, errno, names, plain, text};
-use crate::harness::{Run, Sandbox, eventually, skip_optional};
+use crate::harness::{Run, Sandbox, eventually};
 
 /// Changes every kind of thing that the kernel caches, keeping a file's size and mtime.
 const CHANGE: &str = "cp -p d/same stamp; printf new >d/same; touch -r stamp d/same
@@ -57,21 +57,14 @@ fn nothing_is_missed_when_inotify_overflows() {
 fn nothing_is_missed_when_there_are_no_watches_left() {
     let sandbox = repository();
     // The limit is set in a user namespace, so that no other program feels it.
-    let unshared = |script: &str| {
-        sandbox
-            .command("unshare")
-            .args(["-Urm", "sh", "-ec", script])
-            .run()
-    };
     let limit = "echo 0 >/proc/sys/user/max_inotify_watches";
-    if unshared(limit).code != 0 {
-        return skip_optional("user namespaces are not available");
-    }
     let script = format!(
-        "{limit}; turnkey mount --detach ../view >&2; trap 'turnkey unmount ../view >&2' EXIT
+        "turnkey mount --detach ../view >&2; trap 'turnkey unmount ../view >&2' EXIT
         ({LOOK}) >/dev/null; {CHANGE}; ({LOOK})"
     );
-    assert_eq!(unshared(&script).ok(), CHANGED);
+    if let Some(output) = sandbox.unshared(limit, &script) {
+        assert_eq!(output.ok(), CHANGED);
+    }
 }
 
 #[test]

@@ -185,7 +185,7 @@ fn what_cannot_be_edited_is_refused_with_a_remedy() {
     }
     sandbox.write(".turnkey/edits/dep/version", "mine");
     let links = sandbox.mount(&["--backend=links"]);
-    assert!(links.daemon.stderr().contains("`dep` has edits"));
+    links.wait_for_log("`dep` has edits");
     links.turnkey(&["edit", "dep"]).fails(2, "no edit layer");
 }
 

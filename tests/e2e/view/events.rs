@@ -5,6 +5,7 @@ use std::fs;
 use std::mem::MaybeUninit;
 
 use rustix::fs::inotify::{self, CreateFlags, ReadFlags, WatchFlags};
+use rustix::process::Signal;
 
 use super::{CACHES, View, plain, with_cells};
 use crate::harness::{Process, Run, Sandbox, eventually, require};
@@ -112,7 +113,12 @@ fn changes_beside_the_view_are_heard_and_its_own_only_once() {
                 &["CREATE root/brief", "DELETE root/brief"],
             ),
         ] {
+            // Or it could read the first half of a rename long before the second.
+            if place == "repo" && script.starts_with("mv") {
+                view.daemon.signal(Signal::STOP);
+            }
             sandbox.sh(&format!("cd ../{place}; {script}")).ok();
+            view.daemon.signal(Signal::CONT);
             assert_eq!(watcher.heard(), expected, "{script} in {place}");
         }
     }

@@ -41,7 +41,7 @@ impl<'a> View<'a> {
         .unwrap();
         let (_alive, dropped) = mpsc::channel();
         std::thread::spawn(move || {
-            if dropped.recv_timeout(3 * PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            if dropped.recv_timeout(5 * PATIENCE) == Err(RecvTimeoutError::Timeout) {
                 pidfd_send_signal(daemon, Signal::KILL).ok();
             }
         });

@@ -9,7 +9,7 @@ use std::thread;
 use std::time::SystemTime;
 
 use super::{CACHES, View, errno, names, text, with_cells};
-use crate::harness::{Run, Sandbox};
+use crate::harness::{Run, Sandbox, eventually};
 
 fn identity(path: impl AsRef<Path>) -> (u64, SystemTime) {
     let metadata = fs::symlink_metadata(path).unwrap();
@@ -81,9 +81,11 @@ fn racing_readers_never_see_the_old_generation_after_the_new() {
             set(version);
             view.wait();
         }
+        eventually("a reader to see the last", || {
+            newest.load(Ordering::SeqCst) == 200
+        });
     });
     assert_eq!(view.status()["generation"], 201);
-    assert!(newest.into_inner() >= 190);
 }
 
 #[test]
