@@ -19,6 +19,8 @@ enum Ending {
     Dropped,
     /// The cell has them now. If it turns out not to, they stay.
     Patched,
+    /// They have left the disk. If they come back, as from a stash, they stay.
+    Vanished,
 }
 
 /// A patch file that is removed again unless it is kept, also when its command is interrupted.
@@ -56,7 +58,10 @@ impl Server {
         let alone = self.editing.lock().await;
         for (cell, layer) in self.backend.edits() {
             let gone = layer.is_gone() && !self.updates.is_held();
-            if gone && self.clear(&cell, layer, Ending::Dropped).await.is_ok() {
+            if gone
+                && self.clear(&cell, layer, Ending::Vanished).await.is_ok()
+                && !self.backend.edits().contains_key(&cell)
+            {
                 tracing::warn!("the edits of `{cell}` were deleted, so it is read-only again");
             }
         }
@@ -177,17 +182,20 @@ impl Server {
             }
         }
         let (backend, tree, cell) = (Arc::clone(&self.backend), tree(), cell.clone());
+        let repo = self.record.repo.clone();
         blocking(move || {
             backend.set_edits(&cell, None);
             // Compared only now, so that no save can come after the comparison.
             let left = tree.map_or(Ok(Cleared::default()), |tree| differences(&layer, &tree));
             let cleared = match (ending, left) {
-                (Ending::Dropped, left) => Ok(left.unwrap_or_default()),
+                (Ending::Dropped | Ending::Vanished, left) => Ok(left.unwrap_or_default()),
                 (Ending::Patched, Ok(left)) if left.files > 0 => Err(edited_since(&cell)),
                 (Ending::Patched, left) => left,
             };
             match cleared {
-                Ok(_) => layer.discard()?,
+                Ok(_) if ending != Ending::Vanished => layer.discard()?,
+                Ok(_) if layer.is_gone() => {}
+                Ok(_) => backend.set_edits(&cell, Some(Arc::new(Layer::open(&repo, &cell)?))),
                 Err(_) => backend.set_edits(&cell, Some(layer)),
             }
             backend.flush();

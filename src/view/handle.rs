@@ -137,6 +137,18 @@ impl View {
         Ok(reader)
     }
 
+    /// A program that the daemon holds open for writing cannot be run. `mode` is the file's new one.
+    pub(super) fn let_run(&self, ino: Ino, mode: u32) -> Result<()> {
+        let held = self.table.lock().handles.get(ino);
+        if let Some(held) =
+            held.filter(|held| held.access == Access::ReadWrite && mode & 0o111 != 0)
+        {
+            let reader = Handle::new(held.reopen(OFlags::RDONLY)?, Access::Read);
+            self.table.lock().handles.replace(ino, &reader);
+        }
+        Ok(())
+    }
+
     /// Holds on to a real file for as long as it is open, whatever happens to its name.
     pub(crate) fn open(&self, ino: Ino) -> Result<()> {
         let handle = self.is_real(ino).then(|| self.handle(ino)).transpose()?;

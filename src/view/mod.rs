@@ -5,7 +5,7 @@
 //! or a cell leaving Settled ([`gate`]).
 //!
 //! Locks are taken in this order: `editing`, the ledger, the table, the states. No invalidation
-//! that can wait for a request is sent while the ledger or the table is held.
+//! that can wait for a request is sent while one of them is held.
 
 mod attr;
 mod beside;

@@ -131,13 +131,17 @@ impl View {
 
         let editing = self.editing.lock();
         let mut table = self.table.lock();
-        let news = table.replace(&replacements, |_| true);
+        let mut news = vec![table.replace(&replacements, |_| true)];
+        if layer.is_none() {
+            let rest = table.edited_names(&area);
+            news.push(table.replace(&rest, |_| true));
+        }
         match layer {
             Some(layer) => table.edits.insert(cell.clone(), layer),
             None => table.edits.remove(cell),
         };
         drop((table, editing));
-        self.tell(news);
+        news.into_iter().for_each(|news| self.tell(news));
         // Whether they can be written shows in their modes.
         for ino in known {
             self.kernel().drop_attributes(ino);
@@ -191,6 +195,37 @@ fn changes(
 }
 
 impl Table {
+    /// Every name in a cell that leads to an edited file, even if that has left the disk.
+    fn edited_names(&self, area: &Area) -> Vec<Replacement> {
+        let root = area.root();
+        let mut edited = BTreeMap::new();
+        for ino in self.at(&root).into_iter().flat_map(|top| self.subtree(top)) {
+            let real = self
+                .get(ino)
+                .ok()
+                .filter(|node| matches!(node.body, Body::Real { .. }));
+            let kind = if self.is_directory(ino) {
+                Kind::Directory
+            } else {
+                Kind::File
+            };
+            for link in real.into_iter().flat_map(|node| &node.links) {
+                edited.extend(
+                    self.tree_path(link.parent)
+                        .map(|above| (above.join(&*link.name), kind)),
+                );
+            }
+        }
+        let replacement = |(path, kind): (PathBuf, Kind)| Replacement {
+            old: Some(kind),
+            new: self
+                .tree(area)
+                .and_then(|tree| Some(tree.find(&path)?.kind())),
+            path: root.join(path),
+        };
+        edited.into_iter().map(replacement).collect()
+    }
+
     /// Takes their names from the nodes that are replaced, if `goes` says so of them or they stand
     /// at the top. Directories must come before what is in them.
     fn replace(&mut self, replacements: &[Replacement], goes: impl Fn(&Body) -> bool) -> News {

@@ -130,6 +130,8 @@ impl View {
             echoes.extend(Place::of(&table, sight.link).map(Echo::Modify));
         }
         drop(table);
+        // If that fails, the descriptor goes when the cache next turns over.
+        let _ = self.let_run(ino, now.attr(ino).mode.into());
         if now.is_directory() {
             self.kernel().drop_attributes(ino);
         } else if changed || !only_closed {

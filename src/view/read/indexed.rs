@@ -31,7 +31,7 @@ impl View {
         let Some(layer) = &directory.layer else {
             return Ok(self.table.lock().lookup_entry(directory, name, &path));
         };
-        let _editing = self.editing.lock();
+        let editing = self.editing.lock();
         let hidden = layer.hides(&path);
         if let Some(upper) = self.upper(directory)?
             && let Some(stat) = self.stat_in(&upper, name)?
@@ -41,6 +41,8 @@ impl View {
                 .as_ref()
                 .and_then(|tree| Some(tree.find(&path)?.kind()));
             if hidden || !stat.is_directory() || lower != Some(Kind::Directory) {
+                // It may wait for pages, which other requests must be free to bring.
+                drop(editing);
                 return self.lookup_real(&upper, name, true);
             }
         }

@@ -136,6 +136,11 @@ impl View {
         let key = Key::real(area, &stat, self.repo_device);
         let parent = link.as_ref().map(|link| link.parent);
         let mut table = self.table.lock();
+        // A file that comes back under another name may have changed where nothing is watched.
+        let comes_back = table
+            .find(key)
+            .zip(link.as_ref())
+            .is_some_and(|(known, link)| table.child(link.parent, &link.name) != Some(known));
         let ino = table.remember(Arrival {
             key,
             area,
@@ -177,7 +182,7 @@ impl View {
             keep_name
         };
         drop(table);
-        if !keep_attr {
+        if comes_back || !keep_attr {
             self.drop_outdated_pages(ino, &stat);
         }
         Ok(Found {

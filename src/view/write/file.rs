@@ -68,11 +68,7 @@ impl View {
             }
             if let Some(mode) = change.mode {
                 rustix::fs::chmod(handle.path(), Mode::from_raw_mode(mode))?;
-                // A program that the daemon holds open for writing cannot be run.
-                if handle.access == Access::ReadWrite && mode & 0o111 != 0 {
-                    let without = Handle::new(handle.reopen(OFlags::RDONLY)?, Access::Read);
-                    self.table.lock().handles.replace(ino, &without);
-                }
+                self.let_run(ino, mode)?;
             }
             if let Some(size) = change.size {
                 with_writer(handle, |file| rustix::fs::ftruncate(file, size))?;

@@ -12,7 +12,7 @@ use super::Caller;
 use crate::view::beside::{Entry, Turn};
 use crate::view::handle::{Access, Handle};
 use crate::view::read::RealDirectory;
-use crate::view::table::Link;
+use crate::view::table::{Area, Link};
 use crate::view::{Found, Ino, Stat, View};
 
 /// Before each query Watchman creates a file with such a name, and waits for the event. So that
@@ -100,6 +100,11 @@ impl View {
             }
             directory => directory?,
         };
+        // No patch could hold one.
+        let is_special = matches!(*new, NewNode::Special { mode, .. } if !FileType::from_raw_mode(mode).is_file());
+        if is_special && matches!(*directory.area, Area::Cell(_)) {
+            return Err(Errno::PERM);
+        }
         let link = (!matches!(new, NewNode::Nameless { .. })).then(|| Link::new(parent, name));
         let entry = self.ledger.enter();
         let handle = match caller.creating(|| new.make(&directory.handle, name)) {
@@ -155,9 +160,8 @@ impl View {
                 AtFlags::SYMLINK_FOLLOW,
             )
         })?;
-        let found = self.adopt(Some(link.clone()), &directory.area, stat, None)?;
         self.done(entry, &[(&link, Turn::Arrived)]);
-        Ok(found)
+        self.adopt(Some(link), &directory.area, stat, None)
     }
 
     pub(crate) fn remove(&self, parent: Ino, name: &OsStr, is_directory: bool) -> Result<()> {
@@ -226,14 +230,31 @@ impl View {
             None => drop(table.unlink(&from)),
         }
         drop(table);
-        let turns = [
-            (&from, Turn::Left),
-            (&to, Turn::Arrived),
-            (&to, Turn::Left),
-            (&from, Turn::Arrived),
-        ];
-        self.done(entry, &turns[..if exchange { 4 } else { 2 }]);
+        let mut turns = Vec::new();
+        let moves = [(&from, &to, &target), (&to, &from, &source)];
+        for (left, arrived, directory) in &moves[..1 + usize::from(exchange)] {
+            turns.push((*left, Turn::Left));
+            // What had just been changed beside the view is dealt with under its new name.
+            match self.is_as_known(directory, arrived) {
+                true => turns.push((*arrived, Turn::Arrived)),
+                false => self.tell_saved(arrived),
+            }
+        }
+        self.done(entry, &turns);
         covered
+    }
+
+    fn is_as_known(&self, directory: &RealDirectory, link: &Link) -> bool {
+        let Ok(now) = Stat::at(&directory.handle, &*link.name) else {
+            return false;
+        };
+        let table = self.table.lock();
+        table.child(link.parent, &link.name).is_some_and(|ino| {
+            table
+                .get(ino)
+                .is_ok_and(|node| node.identity == directory.area.identity(&now))
+                && (now.is_directory() || table.version(ino) == Some(now.version()))
+        })
     }
 
     fn directory_to_add_to(&self, parent: Ino, name: &OsStr) -> Result<RealDirectory> {

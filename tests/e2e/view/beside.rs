@@ -95,6 +95,48 @@ fn appends_from_both_sides_are_all_kept() {
 }
 
 #[test]
+fn a_file_that_is_renamed_just_after_a_change_beside_the_view_shows_that_change() {
+    let sandbox = plain();
+    let view = View::new(&sandbox, &[]);
+    let (repo, root) = (sandbox.repo(), view.path("root"));
+    for round in 0..20 {
+        fs::write(root.join("a"), "old").unwrap();
+        assert_eq!(text(root.join("a")), "old");
+        view.wait();
+        // The first event begins the pause in which the others come.
+        sandbox.write("next", "new");
+        match round % 2 {
+            0 => fs::rename(repo.join("next"), repo.join("a")).unwrap(),
+            _ => sandbox.write("a", "new"),
+        }
+        fs::rename(root.join("a"), root.join("b")).unwrap();
+        view.wait();
+        assert_eq!(text(root.join("b")), "new", "round {round}");
+    }
+}
+
+#[test]
+fn a_file_that_changed_in_an_unvisited_directory_is_read_again() {
+    let sandbox = plain();
+    sandbox.write("file", "old");
+    let view = View::new(&sandbox, &[]);
+    assert_eq!(text(view.path("root/file")), "old");
+    sandbox
+        .sh("mkdir d; mv file d; turnkey wait; printf new >d/file")
+        .ok();
+    assert_eq!(text(view.path("root/d/file")), "new");
+}
+
+#[test]
+fn a_read_only_copy_can_be_made_a_program_beside_the_view() {
+    let sandbox = plain();
+    let _view = View::new(&sandbox, &[]);
+    let script = "cp /bin/sh ../sh; chmod 444 ../sh; cp ../sh ../view/root/sh
+        chmod +x sh; turnkey wait; ./sh -c 'echo ran'";
+    assert_eq!(sandbox.sh(script).ok(), "ran\n");
+}
+
+#[test]
 fn a_directory_swapped_for_a_link_does_not_lead_the_daemon_outside() {
     let sandbox = plain();
     sandbox.write("d/file", "inside");

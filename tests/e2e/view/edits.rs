@@ -203,10 +203,32 @@ fn editing_a_tree(sandbox: &Sandbox) -> View<'_> {
 fn edits_that_are_deleted_beside_the_view_end_and_never_become_a_patch() {
     let sandbox = plain();
     let view = editing_a_tree(&sandbox);
-    in_cell(&sandbox, "echo mine >a; echo new >b").ok();
+    in_cell(&sandbox, "echo mine >a; mv one b; ls b").ok();
+    in_cell(&sandbox, "mkfifo pipe").fails(1, "Operation not permitted");
     sandbox.sh("rm -r .turnkey").ok();
     view.turnkey(&["patch", "dep"]).fails(1, "not being edited");
-    assert_eq!(in_cell(&sandbox, "echo *; cat a").ok(), "a d one\nold");
+    assert_eq!(
+        in_cell(&sandbox, "test ! -e b; echo *; cat a").ok(),
+        "a d one\nold"
+    );
+}
+
+#[test]
+fn edits_that_come_back_during_an_update_are_kept() {
+    let sandbox = with_files();
+    let view = View::new(&sandbox, &[]);
+    view.turnkey(&["edit", "dep"]).ok();
+    in_cell(&sandbox, "echo mine >a").ok();
+    let evaluation = sandbox.hold_evaluation();
+    sandbox
+        .sh("mv .turnkey ../stash; echo >>dep-deps.toml")
+        .ok();
+    evaluation.reached();
+    sandbox.sh("mv ../stash .turnkey").ok();
+    evaluation.release();
+    view.turnkey(&["edit", "dep"]).ok();
+    view.wait();
+    assert_eq!(text(view.path("external/dep/a")), "mine\n");
 }
 
 #[test]
