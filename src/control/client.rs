@@ -85,7 +85,9 @@ impl Client {
 
     /// Sends a request whose reply says nothing. If it ends the mount, this waits for the end.
     pub(crate) fn order(&mut self, request: &Request) -> Result<()> {
-        self.send(request, Some(PROMPTLY))?;
+        // An edit waits for the update that is under way.
+        let is_prompt = !matches!(request, Request::Edit { .. });
+        self.send(request, is_prompt.then_some(PROMPTLY))?;
         match self.reply()? {
             Reply::Done | Reply::Gone { exits: false } => {}
             Reply::Gone { exits: true } => process::wait_for_exit(self.pid),

@@ -29,6 +29,9 @@ pub(crate) fn clear_dead(mount_point: &Path) -> Result<()> {
     if !home.exists() {
         return Ok(());
     }
+    if mount_point.try_exists().is_ok_and(|there| !there) {
+        return remove_tree(&home).context(|| format!("cannot remove {}", home.display()));
+    }
     Place::lock(home, mount_point)?.map_or(Ok(()), |place| place.clear())
 }
 

@@ -15,7 +15,7 @@ use crate::error::{Context, Error, Result};
 use crate::name::CellName;
 use crate::{dirs, stored, text};
 
-pub(super) const FILE_NAME: &str = "turnkey.lock";
+pub(crate) const FILE_NAME: &str = "turnkey.lock";
 /// Always the same, so that killed writers cannot litter the repository.
 pub(super) const DRAFT_NAME: &str = ".turnkey.lock.new";
 const VERSION: u32 = 1;

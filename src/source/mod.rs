@@ -30,6 +30,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub(crate) use job::Job;
+pub(crate) use lockfile::FILE_NAME as LOCK_FILE;
 pub(crate) use provenance::{AppliedPatch, Effective, Provenance};
 pub(crate) use watch::Watch;
 

@@ -117,6 +117,8 @@ impl<T> Board<T> {
             .or_insert_with(|| Slot::new(None));
         let unfinished = (slot.stage != Stage::Decided).then_some(slot.round);
         (slot.stage, slot.round, slot.reason) = (Stage::Waiting, round, reason.to_owned());
+        slot.attempt
+            .take_if(|attempt| matches!(attempt.outcome, Outcome::Removal));
         if let Some(Attempt {
             outcome: outcome @ Outcome::Building(_),
             ..
@@ -223,8 +225,7 @@ impl<T> Board<T> {
             return None;
         }
         let mut joining: Vec<Round> = earlier.iter().map(|attempt| attempt.group).collect();
-        let same =
-            earlier.filter(|old| old.recipe == wanted && !matches!(old.outcome, Outcome::Removal));
+        let same = earlier.filter(|old| old.recipe == wanted);
         // Another try at the same thing is no change, so it ties the cell to nothing new.
         let group = same.as_ref().map_or(slot.round, |same| same.group);
         let (outcome, started) = match (recipe, same.map(|same| same.outcome)) {

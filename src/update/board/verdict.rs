@@ -66,13 +66,14 @@ impl<T> Board<T> {
                 .attempt
                 .as_ref()
                 .filter(|attempt| !unfinished.contains(&attempt.group))?;
-            match &attempt.outcome {
-                Outcome::Removal => Some((target, None)),
-                Outcome::Ready(built) if self.culprits(attempt.group).is_empty() => {
-                    Some((target, Some(built)))
-                }
-                _ => None,
-            }
+            let next = match &attempt.outcome {
+                Outcome::Removal => None,
+                Outcome::Ready(built) => Some(built),
+                _ => return None,
+            };
+            self.culprits(attempt.group)
+                .is_empty()
+                .then_some((target, next))
         });
         finished.collect()
     }
@@ -100,7 +101,9 @@ impl<T> Board<T> {
             None | Some((Outcome::Failed(_), _)) if trailing => {}
             None => status.settle(),
             Some((Outcome::Failed(error), _)) => status.fail(error),
-            Some((Outcome::Ready(_), group)) if !self.culprits(group).is_empty() => {
+            Some((Outcome::Ready(_) | Outcome::Removal, group))
+                if !self.culprits(group).is_empty() =>
+            {
                 status.fail(format!(
                     "held back: it changed together with {}, which failed",
                     self.culprits(group).join(", ")

@@ -252,6 +252,24 @@ impl Engine {
         }
     }
 
+    /// The first round reads the configuration before anything is watched.
+    pub(super) async fn confirm_settings(&self) {
+        let repo = self.options.repo.clone();
+        let unchanged = match blocking(move || Settings::load(&repo)).await {
+            Ok(Settings {
+                config, discovers, ..
+            }) => {
+                self.broken.is_none()
+                    && config == self.settings.config
+                    && discovers == self.settings.discovers
+            }
+            Err(error) => self.broken == Some(error.to_string()),
+        };
+        if !unchanged {
+            self.mark(self.everything(), "the configuration changed");
+        }
+    }
+
     /// Makes a new survey, and gives the one before.
     pub(super) async fn look_around(&mut self, discovering: bool, thorough: bool) -> Survey {
         let views = fuse::table::turnkey_mounts()
@@ -304,6 +322,11 @@ impl Engine {
         let (history, log) = (self.served.history.clone(), self.served.log.clone());
         // If this fails, the files still differ from the digest that is left behind.
         let _ = blocking(move || history.edit(&log, |log| log.rollback = None)).await;
+        // The rollback has set aside whatever was wrong with the configuration.
+        if !changes.contains_key(&Target::Config) {
+            self.reload().await;
+            self.look_around(true, false).await;
+        }
         for target in self.everything() {
             changes
                 .entry(target)

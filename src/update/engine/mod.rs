@@ -94,6 +94,7 @@ enum Done {
 impl Engine {
     pub(super) async fn run(&mut self, backend: Arc<dyn Backend>) {
         self.take_up().await;
+        self.confirm_settings().await;
         loop {
             self.advance(&backend).await;
             let interrupting = self

@@ -18,7 +18,7 @@ pub(super) struct Progress {
     /// The run that is under way. It is not stopped merely because its outputs concern a cell
     /// that it uses, and the next one waits for it.
     pub(super) ticket: Option<Ticket>,
-    failed: BTreeMap<String, Error>,
+    pub(super) failed: BTreeMap<String, Error>,
     /// Where the steps were known to look when the run began. `None` for a run that only confirms.
     watched: Option<BTreeMap<PathBuf, bool>>,
     confirming: bool,

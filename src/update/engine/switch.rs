@@ -191,6 +191,7 @@ impl Engine {
         if switched == Ok(true) {
             self.board.reset(self.served.recipes());
             self.broken = None;
+            self.steps.failed.clear();
             self.interrupt_steps();
         } else {
             self.discovery = discovery;

@@ -95,6 +95,16 @@ impl Watcher {
         for directory in directories {
             new |= shared.add(&mut state, directory);
         }
+        // One that appeared after the survey had listed its parent is not among them yet.
+        let rules = shared.router.rules();
+        for (id, directory) in &before {
+            if !state.watched.contains_key(id)
+                && rules.may_hold(directory)
+                && !rules.skip.contains(directory)
+            {
+                new |= shared.add(&mut state, directory);
+            }
+        }
         for id in before.keys().filter(|id| !state.watched.contains_key(id)) {
             // It fails if the directory has gone, and its watch with it.
             let _ = shared

@@ -36,6 +36,17 @@ fn a_view_of_links_has_the_same_layout_and_follows_the_configuration() {
 }
 
 #[test]
+fn a_killed_view_may_be_deleted_and_mounted_again() {
+    let sandbox = Sandbox::new();
+    sandbox.write("turnkey.toml", "");
+    let mut mount = sandbox.mount(LINKS);
+    mount.daemon.signal(Signal::KILL);
+    mount.daemon.finish();
+    fs::remove_dir_all(&mount.point).unwrap();
+    assert_eq!(sandbox.mount(LINKS).read("root/turnkey.toml"), "");
+}
+
+#[test]
 fn either_backend_takes_over_from_a_killed_view_of_links() {
     let sandbox = Sandbox::new();
     sandbox.flake(&["a"]);

@@ -53,6 +53,25 @@ fn removing_the_failed_cell_lets_the_others_go() {
 }
 
 #[test]
+fn a_removed_cell_stays_while_a_companion_has_failed() {
+    let sandbox = Sandbox::new();
+    let declare = |first: &str, second: &str| {
+        let cells = format!("cells.{first}.path = 'api'\ncells.c.path = '{second}'");
+        sandbox.write("turnkey.toml", cells);
+    };
+    let cells = || sandbox.sh("ls ../view/external").ok();
+    sandbox.write("api/version", "1");
+    declare("a", "api");
+    let mount = sandbox.mount(&[]);
+    declare("b", "api-2");
+    mount.turnkey(&["wait"]).fails(1, "together with `c`");
+    assert_eq!(version(&mount, "a"), "1");
+    sandbox.write("api-2/version", "2");
+    mount.wait();
+    assert_eq!(cells(), "b\nc\n");
+}
+
+#[test]
 fn a_cell_that_was_never_built_holds_nobody_back() {
     let sandbox = repository(&["a", "b", "c"]);
     sandbox.set_cell("a", &[], "exit 1");

@@ -89,6 +89,18 @@ fn a_rollback_gets_out_of_an_error_and_out_of_a_build() {
 }
 
 #[test]
+fn a_broken_configuration_counts_again_when_a_rollback_ends() {
+    let sandbox = repository(&["a"]);
+    let mount = sandbox.mount(&[]);
+    sandbox.write("turnkey.toml", "typo = 1");
+    mount.turnkey(&["wait"]).fails(1, "typo");
+    mount.turnkey(&["rollback", "1"]).ok();
+    mount.wait();
+    sandbox.set_version("a", "2");
+    mount.turnkey(&["wait"]).fails(1, "typo");
+}
+
+#[test]
 fn old_generations_go_and_their_store_paths_with_them() {
     let sandbox = Sandbox::with_private_store();
     sandbox.flake(&["a"]);

@@ -44,6 +44,10 @@ fn a_failed_step_fails_the_cells_after_it_until_it_is_mended() {
     );
     sandbox.write("a.lock", "2");
     mount.wait();
+    sandbox.write("a.lock", "bad");
+    mount.turnkey(&["wait"]).fails(1, "gen");
+    mount.turnkey(&["rollback", "1"]).ok();
+    mount.wait();
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! Which files each cell follows.
 
 use super::{Spy, cell, derivation, repository, version};
-use crate::harness::Sandbox;
+use crate::harness::{Sandbox, require};
 
 #[test]
 fn a_file_three_imports_away_is_followed_and_so_is_a_new_import() {
@@ -128,4 +128,17 @@ fn under_a_hold_changes_wait_with_the_gate_open() {
     assert_eq!(status["pending"]["a-deps.toml changed"][0], "a");
     mount.wait();
     assert_eq!(version(&mount, "a"), "2");
+}
+
+#[test]
+fn a_configuration_that_is_saved_before_the_first_watch_is_not_lost() {
+    let sandbox = repository(&[]);
+    sandbox.write("api/version", "1");
+    sandbox.sh("git init -q; git add -A").ok();
+    // The first survey asks Git what it tracks.
+    let git = require("git");
+    let save = "[ -e ~/saved ] || { echo \"cells.a.path = 'api'\" >turnkey.toml; : >~/saved; }";
+    let script = format!("(cd {:?}; {save}); exec {git:?} \"$@\"", sandbox.repo());
+    sandbox.script(sandbox.path("bin/git"), &script);
+    assert_eq!(version(&sandbox.mount(&[]), "a"), "1");
 }

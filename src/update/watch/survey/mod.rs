@@ -17,7 +17,7 @@ use crate::config::{self, Cell, Config};
 use crate::error::Result;
 use crate::name::CellName;
 use crate::nix::WorkTree;
-use crate::source::Sources;
+use crate::source::{LOCK_FILE, Sources};
 use crate::step::{Names, Steps};
 use crate::update::board::Ties;
 use crate::update::ledger::Target;
@@ -126,6 +126,7 @@ impl Subject {
             let sources: Vec<_> = rules.sources.iter().map(|(watch, _)| seen(watch)).collect();
             digest_of(&(
                 sources,
+                std::fs::read(router.repo.join(LOCK_FILE)).ok(),
                 survey
                     .sights
                     .values()
