@@ -16,6 +16,8 @@ mod dirs;
 mod edit;
 mod error;
 mod fuse;
+#[cfg(test)]
+mod fuzz;
 mod group;
 mod history;
 mod layout;

@@ -24,6 +24,7 @@ use syntax::{Seconds, caseless};
 
 pub(crate) const FILE_NAME: &str = "turnkey.toml";
 const SYSTEM_FILE: &str = "/etc/turnkey/config.toml";
+const MAX_GLOBS: usize = 10_000;
 
 caseless! {
     /// Which build tool's files are generated.
@@ -89,6 +90,7 @@ impl Config {
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let config: Self = parse_toml(text)?;
         config.check_outputs()?;
+        config.check_globs()?;
         Ok(config)
     }
 
@@ -117,6 +119,19 @@ impl Config {
     /// How long Nix may go without a sign of life.
     pub(crate) fn nix_timeout(&self) -> Duration {
         self.nix_timeout.0
+    }
+
+    fn check_globs(&self) -> Result<()> {
+        let of_cells = self.cells.values().flat_map(|cell| &cell.watch);
+        let of_steps = self.steps.values().map(|step| &step.inputs);
+        let lists = of_cells.chain(of_steps).chain([&self.watch, &self.exclude]);
+        match lists.map(Patterns::globs).sum() {
+            0..=MAX_GLOBS => Ok(()),
+            count => Err(Error::usage(format!(
+                "it has {count} globs, and the limit is {MAX_GLOBS}"
+            ))
+            .hint("name directories instead, which cover all that is in them")),
+        }
     }
 
     fn check_outputs(&self) -> Result<()> {
@@ -170,6 +185,10 @@ mod tests {
             ("exclude = ['../x']", "outside the repository"),
             ("[cells.a]\nflake = 'x'\ngit = 'y'", "`flake` and `git`"),
             ("[cells.a]\nflake = 'x'\nsha256 = 'y'", "`sha256` needs"),
+            (
+                "[cells.a]\npath = 'x'\nwatch = ['y']",
+                "`watch` has no effect",
+            ),
             ("[cells.a]\nsymlink_level = 2", "one directory deep"),
             ("[steps.a]\nrun = []", "empty"),
             ("[steps.a]\nrun = 'x'\noutputs = ['/etc/x']", "outside the"),
@@ -181,5 +200,33 @@ mod tests {
     #[test]
     fn deep_nesting_is_refused() {
         error(&format!("watch = {}", "[".repeat(100_000)));
+    }
+
+    #[test]
+    fn a_damaged_file_is_refused_with_a_remedy_or_stays_inside_the_repository() {
+        let samples = [
+            "layout = 'auto'\nblock_timeout = 1.5\nwatch = ['a/*.json', '!src/**', '{a,b}/[cd]?']\noutputs = ['out']",
+            "[cells.z]\narchive = 'z.tar'\nsubdir = 'a/../b'\npatches = ['p/1']\nsymlink_level = 1",
+            "[steps.a]\nrun = ['sh', 'x']\ninputs = ['go.*']\noutputs = ['gen/', 'x']\nenv = { A = 'é' }",
+        ];
+        crate::fuzz::fuzz(&samples, |bytes| {
+            let parsed = text::decode(bytes.as_bytes()).and_then(|text| Config::parse(&text));
+            let Ok(config) = parsed
+                .inspect_err(|error| assert!(error.to_string().contains("\nhint: "), "{error}"))
+            else {
+                return false;
+            };
+            let outputs = config.steps.values().flat_map(|step| &step.outputs);
+            let patches = config.cells.values().flat_map(|cell| &cell.patches);
+            let named = outputs.map(|output| &output.path).chain(patches);
+            let bases = config.watch.bases().map(|(base, _)| base);
+            for path in named.map(|path| path.as_path().to_owned()).chain(bases) {
+                assert!(
+                    path.is_relative() && path.iter().all(|name| name != ".."),
+                    "{bytes}"
+                );
+            }
+            true
+        });
     }
 }

@@ -1,8 +1,9 @@
 //! Paths and globs inside the repository.
 
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, OnceLock};
 
-use globset::{GlobBuilder, GlobMatcher};
+use globset::{Glob, GlobBuilder, GlobMatcher};
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result};
@@ -57,7 +58,8 @@ pub(crate) struct Patterns(Vec<Pattern>);
 struct Pattern {
     include: bool,
     text: RepoPath,
-    glob: Option<GlobMatcher>,
+    /// A matcher takes kilobytes, so it is made only after the globs have been counted.
+    glob: Option<Arc<(Glob, OnceLock<GlobMatcher>)>>,
 }
 
 impl Patterns {
@@ -73,6 +75,13 @@ impl Patterns {
 
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(super) fn globs(&self) -> usize {
+        self.0
+            .iter()
+            .filter(|pattern| pattern.glob.is_some())
+            .count()
     }
 
     /// Whether all that lies below a path that is contained is contained too.
@@ -114,9 +123,10 @@ impl Pattern {
     fn covers(&self, path: &Path) -> bool {
         // A name such as `[id].ts` is also taken literally.
         path.starts_with(self.text.as_path())
-            || self.glob.as_ref().is_some_and(|glob| {
+            || self.glob.as_deref().is_some_and(|(glob, matcher)| {
+                let matcher = matcher.get_or_init(|| glob.compile_matcher());
                 let mut above = path.ancestors().filter(|p| !p.as_os_str().is_empty());
-                above.any(|path| glob.is_match(path))
+                above.any(|path| matcher.is_match(path))
             })
     }
 }
@@ -132,11 +142,11 @@ impl TryFrom<Vec<String>> for Patterns {
         let parse = |text: String| {
             let negated = text.strip_prefix('!');
             let path = RepoPath::try_from(negated.unwrap_or(&text).to_owned())?;
-            let glob = is_glob(&path.0).then(|| compile(&path.0)).transpose()?;
+            let glob = is_glob(&path.0).then(|| parse_glob(&path.0)).transpose()?;
             Ok(Pattern {
                 include: negated.is_none(),
                 text: path,
-                glob,
+                glob: glob.map(|glob| Arc::new((glob, OnceLock::new()))),
             })
         };
         texts
@@ -147,14 +157,14 @@ impl TryFrom<Vec<String>> for Patterns {
     }
 }
 
-fn compile(glob: &str) -> Result<GlobMatcher> {
+fn parse_glob(glob: &str) -> Result<Glob> {
     // `compile_matcher` panics on a glob whose regular expression is too large or too deep.
     if glob.len() > 1024 || glob.matches('{').count() > 32 {
         return Err(Error::usage("a glob has more than 1024 bytes or 32 braces")
             .hint("split it into several patterns"));
     }
     let built = GlobBuilder::new(glob).literal_separator(true).build();
-    built.map(|glob| glob.compile_matcher()).map_err(|error| {
+    built.map_err(|error| {
         Error::usage(error.to_string()).hint("put a backslash before a literal *, ?, [ or {")
     })
 }

@@ -86,12 +86,15 @@ mod tests {
     use super::*;
 
     /// Every request as version 1 spells it.
-    const VERSION_1: [&str; 9] = [
+    const VERSION_1: [&str; 12] = [
         r#""status""#,
         r#"{"wait":{"inside":7}}"#,
         r#"{"refresh":{"cells":["a","b"]}}"#,
         r#""events""#,
         r#"{"rollback":{"generation":3}}"#,
+        r#"{"edit":{"cell":"a"}}"#,
+        r#"{"patch":{"cell":"a","force":true}}"#,
+        r#"{"reset":{"cell":"a"}}"#,
         r#""attach""#,
         r#"{"begin":{"access":{"policy":"ci","timeout":{"secs":1,"nanos":0}},"hold":true,"inside":null}}"#,
         r#""detach""#,

@@ -154,8 +154,11 @@ mod tests {
     }
 
     #[test]
-    fn a_newer_journal_is_refused() {
-        let error = open(b"turnkey-edits 2\n").1.err().unwrap();
+    fn a_newer_journal_is_refused_and_left_untouched() {
+        let newer = b"turnkey-edits 2\nno final newline";
+        let (dir, journal) = open(newer);
+        assert_eq!(fs::read(dir.path().join("j")).unwrap(), newer);
+        let error = journal.err().unwrap();
         assert!(error.to_string().contains("format version 2"), "{error}");
     }
 

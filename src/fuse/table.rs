@@ -130,4 +130,17 @@ mod tests {
                 .is_turnkey
         );
     }
+
+    #[test]
+    fn only_a_line_with_our_name_is_ours() {
+        let line = r"36 35 0:52 / /a\040b\134 rw shared:1 - fuse.turnkey turnkey rw";
+        crate::fuzz::fuzz(&[line], |line| {
+            let is_ours = parse(line.as_bytes()).is_some_and(|mounted| mounted.is_turnkey);
+            assert!(
+                !is_ours || line.contains(" - fuse") && line.contains(" turnkey"),
+                "{line}"
+            );
+            is_ours
+        });
+    }
 }

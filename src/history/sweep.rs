@@ -118,4 +118,17 @@ mod tests {
         // A process that another test is forking may hold the lock for a moment.
         assert!((0..10_000).any(|_| !survives()));
     }
+
+    #[test]
+    fn a_history_that_nobody_owns_goes_unless_it_is_newer() {
+        let dir = tempfile::tempdir().unwrap();
+        let history = History {
+            directory: dir.path().to_owned(),
+        };
+        for (version, stays) in [(2, true), (1, false)] {
+            fs::write(history.file(), format!(r#"{{"version":{version}}}"#)).unwrap();
+            history.remove_if_unowned().unwrap();
+            assert_eq!(history.file().exists(), stays);
+        }
+    }
 }

@@ -7,6 +7,7 @@ use serde::Deserialize;
 use super::Nix;
 use super::process::Tool;
 use crate::error::{Context, Result};
+use crate::lexical::percent_decode;
 use crate::tree::StoreDir;
 
 /// The settings that matter here.
@@ -47,10 +48,10 @@ impl Setup {
             query
                 .split('&')
                 .find_map(|pair| pair.strip_prefix(name))
-                .map(percent_decode)
+                .map(|value| PathBuf::from(percent_decode(value)))
         };
         let root = match location.strip_prefix("local://") {
-            Some(encoded) => Some(percent_decode(encoded)),
+            Some(encoded) => Some(percent_decode(encoded).into()),
             None => Some(PathBuf::from(location)),
         };
         let root = parameter("root=").or(root.filter(|root| root.is_absolute()));
@@ -73,22 +74,6 @@ impl Setup {
             logical,
         }
     }
-}
-
-fn percent_decode(text: &str) -> PathBuf {
-    use std::os::unix::ffi::OsStringExt;
-    let mut pieces = text.split('%');
-    let mut bytes = pieces.next().unwrap_or_default().as_bytes().to_vec();
-    for piece in pieces {
-        match piece
-            .get(..2)
-            .and_then(|hex| u8::from_str_radix(hex, 16).ok())
-        {
-            Some(byte) => bytes.extend([byte].iter().chain(&piece.as_bytes()[2..])),
-            None => bytes.extend(b"%".iter().chain(piece.as_bytes())),
-        }
-    }
-    std::ffi::OsString::from_vec(bytes).into()
 }
 
 #[cfg(test)]

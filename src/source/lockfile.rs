@@ -215,4 +215,14 @@ mod tests {
             assert!(error.contains(cause), "{error}");
         }
     }
+
+    #[test]
+    fn a_damaged_lock_is_refused_or_can_be_written_again() {
+        crate::fuzz::fuzz(&[FIXTURE], |text| {
+            let Ok(pins) = parse(text) else { return false };
+            let written = format!("version = 1\n{}", toml::to_string(&pins).unwrap());
+            assert_eq!(parse(&written).unwrap(), pins);
+            true
+        });
+    }
 }

@@ -133,32 +133,3 @@ pub(super) fn listing(root: &Path) -> Vec<String> {
     lines.sort();
     lines
 }
-
-/// Damages `bytes` in one to three places.
-pub(super) fn mutate(bytes: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
-    let pieces: [&[u8]; 8] = [
-        b"\n",
-        b"\0",
-        b"../",
-        b"\"",
-        b"\\",
-        b" ",
-        b"0",
-        b"18446744073709551615",
-    ];
-    let mut bytes = bytes.to_vec();
-    for _ in 0..random.usize(1..4) {
-        let at = random.usize(..=bytes.len());
-        let end = bytes.len().min(at + random.usize(..40));
-        match random.u8(..5) {
-            0 => drop(bytes.drain(at..end)),
-            1 => drop(bytes.splice(at..at, bytes[at..end].to_vec())),
-            2 => drop(bytes.splice(at..at, random.choice(pieces).unwrap().to_vec())),
-            _ => bytes[at..end]
-                .iter_mut()
-                .take(1)
-                .for_each(|byte| *byte = random.u8(..)),
-        }
-    }
-    bytes
-}

@@ -185,4 +185,21 @@ mod tests {
                 .all(|path| is_temporary(path) && path.starts_with("gen"))
         );
     }
+
+    #[test]
+    fn a_newer_journal_is_refused_and_a_damaged_one_names_nothing() {
+        let journal = tempfile::NamedTempFile::new().unwrap();
+        let read = |text| {
+            fs::write(&journal, text)
+                .map(|()| temporaries(journal.path()))
+                .unwrap()
+        };
+        assert!(
+            read(r#"{"version":2}"#)
+                .unwrap_err()
+                .to_string()
+                .contains("format version 2")
+        );
+        assert!(read(r#"{"version":1,"outp"#).unwrap().is_empty());
+    }
 }

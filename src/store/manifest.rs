@@ -210,7 +210,9 @@ impl Manifest {
             Node::Link(target) => {
                 let target = target.as_os_str().as_bytes();
                 if !(1..=MAX_PATH_BYTES).contains(&target.len()) || target.contains(&0) {
-                    return unfit("is a link whose target is empty, too long or has a NUL".into());
+                    return unfit(format!(
+                        "is a link whose target is empty, has a NUL or is longer than {MAX_PATH_BYTES} bytes"
+                    ));
                 }
                 self.text_bytes += target.len();
             }

@@ -168,6 +168,18 @@ fn a_newer_store_is_refused_and_left_untouched() {
 }
 
 #[test]
+fn a_newer_entry_is_refused() {
+    let (_data, store) = store();
+    let record = put(&store, "one", &[("a", "1")])
+        .tree
+        .with_file_name("entry.json");
+    fs::write(&record, r#"{"version":2}"#).unwrap();
+    let error = store.find::<Value>(&id("one")).err().unwrap();
+    assert!(error.to_string().contains("has format version 2"));
+    assert_eq!(fs::read_to_string(record).unwrap(), r#"{"version":2}"#);
+}
+
+#[test]
 fn a_tree_past_a_limit_is_refused() {
     let refusal = |path: String, node| {
         Manifest::default()
@@ -176,6 +188,8 @@ fn a_tree_past_a_limit_is_refused() {
             .to_string()
     };
     assert!(refusal("a/".repeat(600), Node::Directory).contains("512 directories"));
+    assert!(refusal("abcdefghi/".repeat(400), Node::Directory).contains("3072 bytes"));
+    assert!(refusal("a".into(), Node::Link("a/".repeat(2000).into())).contains("3072 bytes"));
     assert!(refusal("a".repeat(256), Node::Directory).contains("255 bytes"));
     assert!(refusal("a".into(), Node::Link("".into())).contains("target is empty"));
     let huge = Blob {

@@ -133,6 +133,18 @@ fn no_damage_to_an_index_goes_unnoticed() {
 }
 
 #[test]
+fn a_newer_index_is_not_taken_for_a_damaged_one() {
+    let store = Store::new();
+    drop(store.build("cell", &[("a", "1")], None));
+    let index = store.dir.path().join("cell");
+    let mut newer = fs::read(&index).unwrap();
+    newer[b"tk-index".len()] = 2;
+    fs::write(&index, &newer).unwrap();
+    assert!(matches!(Tree::open(&index), Err(Unusable::Newer(_))));
+    assert_eq!(fs::read(&index).unwrap(), newer);
+}
+
+#[test]
 fn renewing_stamps_the_paths_and_their_directories_and_nothing_else() {
     let store = Store::new();
     let files = [("d/a", "1"), ("d/same", "s"), ("e/x", "x"), ("f/x", "x")];

@@ -262,4 +262,20 @@ mod tests {
             assert_eq!(join(&base, location), expected);
         }
     }
+
+    #[test]
+    fn only_a_redirect_that_names_a_host_leaves_this_one() {
+        let base = "https://host:1/a/b/c?q".parse().unwrap();
+        crate::fuzz::fuzz(
+            &["../../../d?e#f", "//other/x", "./g:h", "?q"],
+            |location| {
+                let stays = join(&base, location).starts_with("https://host:1/");
+                assert!(
+                    stays || location.starts_with("//") || location.contains(':'),
+                    "{location}"
+                );
+                stays
+            },
+        );
+    }
 }

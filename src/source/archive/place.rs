@@ -1,10 +1,9 @@
 //! Where an archive is.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Error, Result};
+use crate::lexical::percent_decode;
 use crate::source::refuse_option;
 
 pub(super) enum Place {
@@ -34,26 +33,11 @@ impl Place {
             rest.strip_prefix("localhost").unwrap_or(rest),
         ) {
             ("http" | "https", _) => Ok(Self::Web),
-            ("file", path) if path.starts_with('/') => Ok(Self::FileUrl(
-                OsString::from_vec(percent_decode(path)).into(),
-            )),
+            ("file", path) if path.starts_with('/') => {
+                Ok(Self::FileUrl(percent_decode(path).into()))
+            }
             _ => Err(Error::failure(format!("cannot fetch {location}"))
                 .hint("`archive` takes https://, http://, file:/// or a path")),
         }
     }
-}
-
-pub(super) fn percent_decode(text: &str) -> Vec<u8> {
-    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
-    while let Some(&byte) = rest.split_off_first() {
-        let digits = rest.get(..2).filter(|_| byte == b'%');
-        match digits.and_then(|digits| data_encoding::HEXLOWER_PERMISSIVE.decode(digits).ok()) {
-            Some(decoded) => {
-                bytes.extend(decoded);
-                rest = &rest[2..];
-            }
-            None => bytes.push(byte),
-        }
-    }
-    bytes
 }

@@ -12,7 +12,7 @@ use ureq::unversioned::transport::{
 };
 use ureq::{Agent, Proxy, ProxyProtocol};
 
-use super::place::percent_decode;
+use crate::lexical::percent_decode;
 
 /// The proxy that the environment names for `uri`.
 pub(super) fn for_uri(uri: &Uri) -> Result<Option<Proxy>, String> {
@@ -100,7 +100,7 @@ impl Connector for Forward {
             let both = percent_decode(&format!("{user}:{}", proxy.password().unwrap_or_default()));
             first_line += &format!(
                 "Proxy-Authorization: Basic {}\r\n",
-                data_encoding::BASE64.encode(&both)
+                data_encoding::BASE64.encode(both.as_encoded_bytes())
             );
         }
         let connection = TcpConnector::default().connect(&to_proxy, None::<()>)?;

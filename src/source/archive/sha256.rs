@@ -81,4 +81,21 @@ mod tests {
             assert!(text.parse::<Sha256>().is_err(), "{text}");
         }
     }
+
+    #[test]
+    fn a_damaged_hash_is_refused_or_can_be_spelled_again() {
+        let hash = Sha256([0xab; 32]);
+        let samples = [
+            &hash.to_string(),
+            &hash.sri(),
+            &format!("sha256:0{}", "z".repeat(51)),
+        ];
+        crate::fuzz::fuzz(&samples.map(String::as_str), |text| {
+            let Ok(hash) = text.parse::<Sha256>() else {
+                return false;
+            };
+            assert_eq!(hash.sri().parse::<Sha256>().unwrap().0, hash.0);
+            true
+        });
+    }
 }

@@ -1,7 +1,8 @@
 use ::tar::{EntryType, Header};
 
 use super::*;
-use crate::source::testing::{JOB, Workshop, listing, mutate};
+use crate::fuzz::mutate;
+use crate::source::testing::{JOB, Workshop, listing};
 
 /// A tree with something of everything, in `top`.
 const TREE: &str = r#"mkdir -p top/dir/empty; cd top; echo one >file; : >nothing; echo run >run; chmod +x run

@@ -147,3 +147,19 @@ pub(super) fn submodule_urls(
     };
     settings.iter().filter_map(url).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_all_that_follows_the_first_tab() {
+        crate::fuzz::fuzz(&["100644 blob 0123abcd\tdir/a b\tc"], |line| {
+            let Some((_, _, name)) = fields(line.as_bytes()) else {
+                return false;
+            };
+            assert_eq!(name, line.split_once('\t').unwrap().1.as_bytes());
+            true
+        });
+    }
+}

@@ -3,7 +3,8 @@ use std::ffi::OsStr;
 use std::os::unix::fs::{PermissionsExt, symlink};
 
 use super::*;
-use crate::source::testing::{JOB, Workshop, listing, mutate};
+use crate::fuzz::mutate;
+use crate::source::testing::{JOB, Workshop, listing};
 use crate::store::Node;
 use crate::tree::Kind;
 

@@ -8,7 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use super::bare;
-use crate::harness::{PATIENCE, skip_optional};
+use crate::harness::{CAPS, PATIENCE, skip_optional};
 
 const STATUS: &[u8] = b"{\"version\":1,\"message\":\"status\"}\n";
 
@@ -34,7 +34,12 @@ fn exchange(socket: &Path, bytes: &[u8]) -> String {
 #[test]
 fn bad_messages_are_refused_and_the_mount_goes_on() {
     let sandbox = bare();
-    let mount = sandbox.mount(&[]);
+    let capped = format!("{CAPS}; exec turnkey mount ../view");
+    let mount = sandbox.start_mount_with(
+        sandbox.command("sh").args(["-c", &capped]),
+        &sandbox.path("view"),
+    );
+    mount.wait();
     let socket = socket(rustix::process::geteuid().as_raw(), &mount.point);
     assert_eq!(socket.metadata().unwrap().mode() & 0o777, 0o600);
     assert_eq!(
@@ -45,6 +50,10 @@ fn bad_messages_are_refused_and_the_mount_goes_on() {
     for (message, answer) in [
         (STATUS.to_vec(), "Settled"),
         (vec![b'x'; 8 << 20], "longer than 1048576 bytes"),
+        (
+            [&b"[".repeat(500_000)[..], b"\n"].concat(),
+            "cannot understand",
+        ),
         (b"\xff\0\n".to_vec(), "cannot understand"),
         (
             b"{\"version\":2,\"message\":\"unmount\"}\n".to_vec(),

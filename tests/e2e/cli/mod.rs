@@ -4,6 +4,7 @@ mod control;
 mod crashes;
 mod exec;
 mod library;
+mod limits;
 mod mounting;
 mod reporting;
 mod service;

@@ -3,12 +3,12 @@
 use std::fmt::Write;
 
 use super::{files, fileset};
-use crate::harness::{Output, Sandbox};
+use crate::harness::{CAPS, Output, Sandbox};
 
 /// Lists the set under caps on memory and processor time.
 fn capped(sandbox: &Sandbox, text: impl AsRef<[u8]>) -> Output {
     sandbox.write("set.nix", text);
-    sandbox.sh("ulimit -d 600000; ulimit -t 30; ulimit -s 1024; exec turnkey fileset list set.nix")
+    sandbox.sh(&format!("{CAPS}; exec turnkey fileset list set.nix"))
 }
 
 /// `let v0 = first; v1 = next(v0); … in body(vN)`.

@@ -25,6 +25,9 @@ pub use sandbox::Sandbox;
 /// How long anything may take before the test fails. It is only there to end a hang.
 pub const PATIENCE: Duration = Duration::from_secs(90);
 
+/// Shell code that caps memory, processor time and the stack.
+pub const CAPS: &str = "ulimit -d 600000; ulimit -t 30; ulimit -s 1024";
+
 /// Gives up on a core test, which fails the run.
 #[track_caller]
 pub fn skip(reason: &str) -> ! {

@@ -1,7 +1,9 @@
 //! `edit`, `patch` and `reset`.
 
+use std::ffi::OsStr;
 use std::fs;
 use std::io::Write;
+use std::os::unix::ffi::OsStrExt;
 
 use serde_json::json;
 
@@ -259,4 +261,33 @@ fn only_the_updated_file_of_a_renamed_directory_conflicts_and_a_rollback_refuses
     view.turnkey(&["patch", "dep"])
         .fails(1, "a rollback stands");
     assert_eq!(view.status()["generation"], 1);
+}
+
+#[test]
+fn odd_names_work_in_root_and_in_edits_under_an_odd_mount_point() {
+    let odd = OsStr::from_bytes(b"a b\n'\"#?${x}%41\\\xff");
+    let sandbox = with_files();
+    let point = sandbox.path(odd);
+    let view = View::guard(
+        sandbox.start_mount_with(sandbox.command("turnkey").arg("mount").arg(&point), &point),
+    );
+    view.wait();
+    view.turnkey(&["edit", "dep"]).ok();
+    for top in ["root", "external/dep"] {
+        let directory = view.path(top).join(odd);
+        fs::create_dir(&directory).unwrap();
+        fs::write(directory.join(odd), top).unwrap();
+    }
+    fs::rename(
+        view.path("external/dep/a"),
+        view.path("external/dep/d").join(odd),
+    )
+    .unwrap();
+    view.turnkey(&["patch", "dep"]).ok();
+    assert_eq!(text(sandbox.repo().join(odd).join(odd)), "root");
+    assert_eq!(
+        text(view.path("external/dep").join(odd).join(odd)),
+        "external/dep"
+    );
+    assert_eq!(text(view.path("external/dep/d").join(odd)), "a\n");
 }

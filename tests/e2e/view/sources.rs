@@ -275,3 +275,19 @@ fn a_sweep_of_reads_never_undoes_a_write() {
         assert_eq!(sandbox.read(format!("d/{name}")).as_bytes(), [b'n'; 4096]);
     }
 }
+
+#[test]
+fn a_full_repository_fails_the_write_and_loses_no_earlier_one() {
+    let sandbox = plain();
+    let small = "mkdir -p ../small; mount -t tmpfs -o size=1m none ../small; cd ../small";
+    let script = "echo kept >file; : >turnkey.toml; turnkey exec -- sh -ec '
+        ! cat /dev/zero >filler; ! seq 9999 >>file || exit 9
+        rm filler; until seq 9999 >new; do sleep 0.05; done; head -1 file; tail -1 new'";
+    if let Some(output) = sandbox.unshared(small, script) {
+        assert!(
+            output.stderr.contains("No space left on device"),
+            "{output}"
+        );
+        assert_eq!(output.ok(), "kept\n9999\n");
+    }
+}
