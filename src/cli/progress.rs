@@ -106,8 +106,9 @@ pub(super) fn start_logging(verbose: u8) {
         _ => "debug,composition=trace".to_owned(),
     };
     let filter = match filter.as_str() {
-        // fuser warns of each optional request that a file system leaves out.
-        "" => "warn,fuser=error,composition=info",
+        // fuser logs each optional request that is left out, and each reply that an unmount
+        // overtakes. Its real failures come back as errors.
+        "" => "warn,fuser=off,composition=info",
         chosen => chosen,
     };
     tracing_subscriber::fmt()
