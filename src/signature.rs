@@ -7,7 +7,10 @@ use std::time::{Duration, SystemTime};
 /// Changes whenever a file does. Unlike the mtime, the ctime cannot be set back.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash, serde::Serialize)]
 pub(crate) struct Signature {
-    inode: (u64, u64),
+    /// A reboot may give the filesystem another number.
+    #[serde(skip)]
+    device: u64,
+    inode: u64,
     size: u64,
     mtime: (i64, i64),
     ctime: (i64, i64),
@@ -26,7 +29,8 @@ impl Signature {
     /// Changes only when the file is replaced.
     pub(crate) fn of_inode(found: &Metadata) -> Self {
         Self {
-            inode: (found.dev(), found.ino()),
+            device: found.dev(),
+            inode: found.ino(),
             ..Self::default()
         }
     }

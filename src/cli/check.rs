@@ -7,8 +7,9 @@ use super::progress::{self, Progress};
 use super::{Global, output};
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
+use crate::policy::SystemState;
 use crate::state::{States, Status};
-use crate::update;
+use crate::update::{self, Event};
 
 /// Validate the configuration, build every cell and check its links, without mounting
 #[derive(clap::Args)]
@@ -27,10 +28,22 @@ impl Check {
         // It is dropped after the runtime, whose threads may still write to its directory.
         let outcome = runtime.context(|| "cannot start")?.block_on(async {
             let listen = |kind| signal(kind).context(|| "cannot handle signals");
-            let (mut interrupt, mut terminate) = (listen(SignalKind::interrupt())?, listen(SignalKind::terminate())?);
+            let (mut interrupt, mut terminate) = (
+                listen(SignalKind::interrupt())?,
+                listen(SignalKind::terminate())?,
+            );
             let progress = Progress::new();
+            // Its generations are its own, and are thrown away.
+            let show = |event: Event| match event {
+                Event::Switch { .. }
+                | Event::State {
+                    state: SystemState::Transitioning,
+                    ..
+                } => {}
+                event => progress.show(&event),
+            };
             tokio::select! {
-                outcome = update::once(&repo, self.allow_steps, None, |event| progress.show(&event)) => outcome,
+                outcome = update::once(&repo, self.allow_steps, None, show) => outcome,
                 _ = interrupt.recv() => Err(Error::failure("interrupted")),
                 _ = terminate.recv() => Err(Error::failure("terminated")),
             }

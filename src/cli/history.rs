@@ -80,7 +80,7 @@ impl Generations {
 /// Show which cells and files differ between two generations
 #[derive(clap::Args)]
 pub(super) struct Diff {
-    /// The generation to start from [default: the one before the current]
+    /// The generation to start from [default: the one that the current replaced]
     #[arg(value_name = "A")]
     from: Option<u64>,
     /// The generation to compare it with [default: the current]
@@ -117,11 +117,10 @@ impl Diff {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let (history, log) = open(global)?;
         let to = log.find(self.to.unwrap_or(log.current))?;
-        let from = self
-            .from
-            .map(|number| log.find(number))
-            .transpose()?
-            .or(log.before(to.number));
+        let from = match self.from {
+            Some(number) => Some(log.find(number)?),
+            None => log.before(to)?,
+        };
         let names: BTreeSet<_> = from
             .into_iter()
             .chain([to])
@@ -187,7 +186,7 @@ fn files(history: &History, old: Option<&Record>, new: Option<&Record>) -> Resul
 /// Switch back to a kept generation, until the next change or `refresh`
 #[derive(clap::Args)]
 pub(super) struct Rollback {
-    /// The generation [default: the one before the current]
+    /// The generation [default: the one that the current replaced]
     #[arg(value_name = "N")]
     generation: Option<u64>,
 }
@@ -205,8 +204,14 @@ impl Rollback {
 #[derive(clap::Args)]
 pub(super) struct Gc {
     /// How many to keep, the current one included [default: keep_generations, or 10]
-    #[arg(long, value_name = "N")]
+    #[arg(long, value_name = "N", value_parser = at_least_one)]
     keep: Option<NonZeroUsize>,
+}
+
+fn at_least_one(text: &str) -> Result<NonZeroUsize, &'static str> {
+    text.parse().or(Err(
+        "give a whole number from 1 up, since the current generation always stays",
+    ))
 }
 
 impl Gc {

@@ -40,6 +40,12 @@ impl Display for Report {
             ("repo", self.repo.clone()),
             ("policy", policy),
         ];
+        if self.rolled_back {
+            facts.push((
+                "rollback",
+                "it stands until the next change or `turnkey refresh`".into(),
+            ));
+        }
         if self.steps_off {
             facts.push(("steps", "off; mount with --allow-steps to run them".into()));
         }

@@ -98,6 +98,7 @@ pub(crate) struct Cleared {
 pub(crate) struct Report {
     pub(crate) state: SystemState,
     pub(crate) generation: u64,
+    pub(crate) rolled_back: bool,
     pub(crate) policy: String,
     /// In seconds.
     pub(crate) block_timeout: f64,

@@ -96,6 +96,9 @@ impl Server {
     pub(super) async fn reset(&self, cell: &CellName) -> Result<Cleared> {
         let _alone = self.begin_editing().await;
         let Some(layer) = self.layer(cell)? else {
+            // What came back from a stash, or was spared by `git clean`, would show at the next mount.
+            let left = Layer::all(&self.record.repo)?.remove(cell);
+            blocking(move || left.map_or(Ok(()), |layer| layer.discard())).await?;
             return Ok(Cleared::default());
         };
         self.updates.check_not_held()?;

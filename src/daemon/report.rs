@@ -15,6 +15,7 @@ impl Server {
         Report {
             state: states.state(),
             generation: states.generation,
+            rolled_back: self.updates.is_rolled_back(),
             policy: self.policy.name(Access::default()).to_owned(),
             block_timeout: self.policy.timeout(Access::default()).as_secs_f64(),
             mount_point: self.record.point.to_string_lossy().into_owned(),

@@ -30,6 +30,8 @@ pub(crate) struct Log {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Generation {
     pub(crate) number: u64,
+    /// The generation that it replaced, or zero. After a rollback that is not the number below.
+    pub(crate) previous: u64,
     /// Seconds since the epoch.
     pub(crate) created: u64,
     /// The cells that the switch added, replaced or removed.
@@ -82,9 +84,11 @@ impl Log {
         })
     }
 
-    /// The latest kept generation below `number`.
-    pub(crate) fn before(&self, number: u64) -> Option<&Generation> {
-        self.generations.iter().rfind(|kept| kept.number < number)
+    /// The generation that `generation` replaced, unless it was the first.
+    pub(crate) fn before(&self, generation: &Generation) -> Result<Option<&Generation>> {
+        (generation.previous != 0)
+            .then(|| self.find(generation.previous))
+            .transpose()
     }
 
     /// Forgets the oldest generations, never the current one, until `keep` are left.

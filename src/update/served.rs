@@ -268,6 +268,7 @@ impl Served {
                     let created = stamp.0 / 1_000_000_000;
                     log.generations.push(Generation {
                         number: log.current,
+                        previous: before.current,
                         created,
                         changed,
                         cells,

@@ -46,11 +46,6 @@ impl<'a> Mirror<'a> {
             Err(_) if existed && !self.is_sound("--connectivity-only")? => {
                 self.discard().and_then(|()| self.fetch(wanted))
             }
-            // It may have been made for the wrong kind of hash.
-            Err(error) if !existed => {
-                let _ = fs::remove_dir_all(&self.directory);
-                Err(error)
-            }
             other => other,
         }
     }
@@ -88,7 +83,8 @@ impl<'a> Mirror<'a> {
     fn fetch(&self, wanted: &Commit) -> Result<Commit> {
         let mut init = self.git();
         init.args(["init", "--quiet", "--bare", "--template="]);
-        if self.directory.exists() {
+        let existed = self.directory.exists();
+        if existed {
             remove_leftovers(&self.directory).context(|| self.cannot_write())?;
         } else {
             // Git before 2.29 does not know the option, and has only SHA-1.
@@ -130,7 +126,13 @@ impl<'a> Mirror<'a> {
                 "+refs/heads/*:refs/remotes/origin/*",
                 "+refs/tags/*:refs/remotes/tags/*",
             ];
-            fetch(&options, &everything).map_err(|error| self.remote.unreachable(error))?;
+            if let Err(error) = fetch(&options, &everything) {
+                // It holds nothing, and may have been made for the wrong kind of hash.
+                if !existed {
+                    let _ = fs::remove_dir_all(&self.directory);
+                }
+                return Err(self.remote.unreachable(error));
+            }
         }
         let commit = self.parse(wanted.as_str());
         self.job.proceed()?;

@@ -18,17 +18,19 @@ pub(super) struct Hunk {
 }
 
 impl Hunk {
-    /// Where `text` has `old`. Context on one side only means that the file ends on the other.
-    /// Without that rule, a line that the source has since appended itself would be added again.
     fn locate(&self, text: &[u8], old: &[u8], new: &[u8], expected: usize) -> Option<usize> {
         let open_ended = |side: &[u8]| side.last().is_some_and(|&byte| byte != b'\n');
-        if open_ended(old) || open_ended(new) || (self.context_before && !self.context_after) {
-            Some(text.strip_suffix(old)?.len()).filter(|&at| starts_line(text, at))
-        } else if self.after == 0 && self.context_after && !self.context_before {
-            text.starts_with(old).then_some(0)
-        } else {
-            nearest(text, old, expected)
+        if open_ended(old) || open_ended(new) {
+            return Some(text.strip_suffix(old)?.len()).filter(|&at| starts_line(text, at));
         }
+        let at = nearest(text, old, expected)?;
+        // With context on one side only, it still matches after the source has added the lines itself.
+        let is_there = match (self.context_before, self.context_after) {
+            (true, false) => text[at..].starts_with(new),
+            (false, true) => text[..at + old.len()].ends_with(new),
+            _ => false,
+        };
+        (!is_there || new.len() <= old.len()).then_some(at)
     }
 }
 

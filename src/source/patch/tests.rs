@@ -164,6 +164,10 @@ fn a_line_added_at_either_end_is_not_added_twice() {
     ] {
         let patch = format!("--- a/f\n+++ b/f\n@@ -1 +1,2 @@\n{hunk}");
         assert_eq!(patched("one\n", &patch).unwrap(), result);
+        assert_eq!(
+            patched("a\none\nz\n", &patch).unwrap(),
+            format!("a\n{result}z\n")
+        );
         let again = patched(result, &patch).unwrap_err().to_string();
         assert!(again.contains("its result is already there"), "{again}");
     }

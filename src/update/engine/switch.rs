@@ -158,7 +158,9 @@ impl Engine {
             };
             let generation = match number {
                 Some(number) => log.find(number)?,
-                None => log.before(log.current).ok_or_else(none_earlier)?,
+                None => log
+                    .before(log.find(log.current)?)?
+                    .ok_or_else(none_earlier)?,
             };
             next.restore(generation)?;
             next.log.generations.clone_from(&log.generations);

@@ -28,6 +28,8 @@ struct Notes {
     turns: HashMap<(Link, Turn), usize>,
     /// The files that were changed, and whether nobody else has, once that has been checked.
     touched: HashMap<Link, (Ino, Option<bool>)>,
+    /// Where a file went before its change beside the view was dealt with.
+    outdated: Vec<Link>,
 }
 
 /// Held from before an operation touches the disk until it has made its notes.
@@ -69,12 +71,20 @@ impl Entry<'_> {
             .or_default() += 1;
     }
 
+    pub(in crate::view) fn outdated(&self, link: &Link) {
+        self.notes.lock().outdated.push(link.clone());
+    }
+
     pub(in crate::view) fn touched(&self, link: &Link, ino: Ino) {
         self.notes.lock().touched.insert(link.clone(), (ino, None));
     }
 }
 
 impl Closed<'_> {
+    pub(super) fn take_outdated(&mut self) -> Vec<Link> {
+        mem::take(&mut self.notes.outdated)
+    }
+
     pub(super) fn take_turn(&mut self, link: &Link, turn: Turn) -> bool {
         let count = self.notes.turns.get_mut(&(link.clone(), turn));
         count

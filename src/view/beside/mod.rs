@@ -176,6 +176,11 @@ impl View {
                 events.push(event);
             }
         }
+        events.extend(own.take_outdated().into_iter().map(|link| Event {
+            link,
+            flags: ReadFlags::MODIFY,
+            cookie: 0,
+        }));
         (events, overflowed)
     }
 }

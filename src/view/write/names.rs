@@ -233,28 +233,30 @@ impl View {
         let mut turns = Vec::new();
         let moves = [(&from, &to, &target), (&to, &from, &source)];
         for (left, arrived, directory) in &moves[..1 + usize::from(exchange)] {
-            turns.push((*left, Turn::Left));
-            // What had just been changed beside the view is dealt with under its new name.
-            match self.is_as_known(directory, arrived) {
-                true => turns.push((*arrived, Turn::Arrived)),
-                false => self.tell_saved(arrived),
+            turns.extend([(*left, Turn::Left), (*arrived, Turn::Arrived)]);
+            if self.has_changed_beside(directory, arrived) {
+                entry.outdated(arrived);
             }
         }
         self.done(entry, &turns);
         covered
     }
 
-    fn is_as_known(&self, directory: &RealDirectory, link: &Link) -> bool {
+    fn has_changed_beside(&self, directory: &RealDirectory, link: &Link) -> bool {
         let Ok(now) = Stat::at(&directory.handle, &*link.name) else {
             return false;
         };
         let table = self.table.lock();
-        table.child(link.parent, &link.name).is_some_and(|ino| {
+        let is_as_known = |ino| {
             table
                 .get(ino)
-                .is_ok_and(|node| node.identity == directory.area.identity(&now))
+                .is_ok_and(|node| node.identity == now.identity())
                 && (now.is_directory() || table.version(ino) == Some(now.version()))
-        })
+        };
+        table.is_watched(link.parent)
+            && !table
+                .child(link.parent, &link.name)
+                .is_some_and(is_as_known)
     }
 
     fn directory_to_add_to(&self, parent: Ino, name: &OsStr) -> Result<RealDirectory> {

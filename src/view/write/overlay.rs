@@ -50,7 +50,7 @@ impl View {
         let table = self.table.lock();
         let node = table.get(ino)?;
         // Its edits have been cleared, so what is written to it now would be lost.
-        if node.dead && matches!(*node.area, Area::Cell(_)) {
+        if matches!(*node.area, Area::Cell(_)) && (node.dead || table.layer(&node.area).is_none()) {
             return Err(Errno::ROFS);
         }
         let link = node.links.first().cloned();

@@ -70,6 +70,13 @@ fn a_rollback_needs_no_nix_and_stands_until_a_change_or_refresh() {
     sandbox.set_version("b", "2");
     mount.wait();
     assert_eq!([version(&mount, "a"), version(&mount, "b")], ["2", "2"]);
+    assert_eq!(mount.turnkey(&["diff", "--json"]).json()["from"], 1);
+    assert_eq!(mount.status()["rolled_back"], false);
+    assert_eq!(
+        mount.turnkey(&["rollback"]).ok(),
+        "rolled back to generation 1\n"
+    );
+    assert_eq!(mount.status()["rolled_back"], true);
 }
 
 #[test]
@@ -129,4 +136,5 @@ fn old_generations_go_and_their_store_paths_with_them() {
         1
     );
     assert_eq!(left(), [false, false, true]);
+    sandbox.turnkey(&["diff"]).fails(1, "is gone");
 }

@@ -231,6 +231,12 @@ fn edits_that_come_back_during_an_update_are_kept() {
     view.turnkey(&["edit", "dep"]).ok();
     view.wait();
     assert_eq!(text(view.path("external/dep/a")), "mine\n");
+
+    sandbox
+        .sh("mv .turnkey ../stash; turnkey wait; turnkey reset dep; mv ../stash .turnkey")
+        .ok();
+    view.turnkey(&["reset", "dep"]).ok();
+    assert!(names(sandbox.repo().join(".turnkey/edits")).is_empty());
 }
 
 #[test]
