@@ -107,6 +107,7 @@ impl Mount {
             },
         };
         stay_out_of(&point)?;
+        crate::memory::fix_thresholds();
         let daemon = Daemon::start(options, StateMachine::new(), None)?;
         let server = daemon.server();
         let mounted = format!(
