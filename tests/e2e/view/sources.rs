@@ -3,6 +3,7 @@
 use std::fs::{self, File, Permissions};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt, symlink};
+use std::path::Path;
 use std::thread;
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -26,7 +27,10 @@ fn every_kind_of_change_reaches_the_repository() {
         fs::hard_link(root.join("d/a"), root.join("hard")).unwrap();
         symlink("d/a", root.join("soft")).unwrap();
         fs::set_permissions(root.join("hard"), Permissions::from_mode(0o640)).unwrap();
-        rustix::fs::setxattr(root.join("hard"), "user.k", b"v", XattrFlags::CREATE).unwrap();
+        // Before Linux 6.6, a repository on tmpfs has none.
+        let mark = |path: &Path| rustix::fs::setxattr(path, "user.k", b"v", XattrFlags::CREATE);
+        let marked = mark(&repo);
+        assert_eq!(mark(&root.join("hard")), marked);
         let file = read_write(root.join("soft"));
         let mut mapped = map(&file);
         mapped[0] = b'j';
@@ -64,7 +68,7 @@ fn every_kind_of_change_reaches_the_repository() {
             let mut value = [0; 8];
             assert_eq!(
                 rustix::fs::getxattr(top.join("hard"), "user.k", &mut value),
-                Ok(1)
+                marked.map(|()| 1)
             );
         }
         let blocks = |path| rustix::fs::statvfs(path).unwrap().f_blocks;
