@@ -48,6 +48,11 @@ need_basics() {
   need build-essential:cc fuse3:fusermount3 nix-bin:nix git:git
 }
 
+# Builds $turnkey, unless the tests have just done that: their features differ, so it would start over.
+build() {
+  [[ -n ${TURNKEY_IS_BUILT:-} ]] || cargo build --locked --bin turnkey
+}
+
 # Makes the directory $scratch. When the script ends, it goes, and so does a mount at $view.
 make_scratch() {
   scratch=$(realpath "$(mktemp -d -t turnkey-XXXXXX)")
