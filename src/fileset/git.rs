@@ -50,15 +50,12 @@ fn index(top: &Path, submodules: Submodules, consulted: &mut Consulted) -> Resul
     if kind.is_none() {
         return Ok(None);
     }
-    // In a linked working tree, the two lie in different directories.
+    // In a linked working tree, these do not all lie in one directory.
     let own_file = |name: &str| {
         let path = git(top, &["rev-parse", "--git-path", name], Stdio::null())?;
         Ok::<_, Error>(top.join(as_path(path.strip_suffix(b"\n").unwrap_or(&path))))
     };
-    let attributes = own_file("info/attributes")?;
-    consulted
-        .contents
-        .extend([own_file("index")?, attributes.clone()]);
+    consulted.contents.insert(own_file("index")?);
 
     let listing = git(top, &["ls-files", "-z", "--stage"], Stdio::null())?;
     let (mut files, mut rules) = (Vec::new(), Vec::new());
@@ -80,6 +77,8 @@ fn index(top: &Path, submodules: Submodules, consulted: &mut Consulted) -> Resul
         }
     }
     if submodules == Submodules::Skip {
+        let attributes = own_file("info/attributes")?;
+        consulted.contents.insert(attributes.clone());
         let ignored = export_ignored(top, attributes, &files)?;
         if !ignored.is_empty() {
             files.retain(|file| !file.ancestors().any(|path| ignored.contains(path)));

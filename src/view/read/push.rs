@@ -21,6 +21,7 @@ const SWEEP: u32 = 3;
 const GAP: Duration = Duration::from_millis(20);
 /// How long a read may be kept waiting, which matters when the disk is cold.
 const BUDGET: Duration = Duration::from_millis(2);
+
 /// The last first read, and how many came in quick succession before it.
 #[derive(Default)]
 pub(in crate::view) struct Sweep(Mutex<(Option<Instant>, u32)>);
@@ -115,13 +116,7 @@ impl View {
             };
             let stat = Stat::of(&file).ok()?;
             let attr = stat.attr(ino);
-            let is_known = || {
-                let table = self.table.lock();
-                table.version(ino) == Some(stat.version())
-                    && table
-                        .get(ino)
-                        .is_ok_and(|node| node.identity == stat.identity())
-            };
+            let is_known = || self.table.lock().is_current(ino, &stat);
             if !is_worth_pushing(&attr) || is_recent(attr.changed) || !is_known() {
                 continue;
             }

@@ -21,7 +21,7 @@ pub(super) use number::{EXTERNAL, Key, TOP};
 
 use super::beside::Watches;
 use super::handle::Handle;
-use super::{Ino, View};
+use super::{Ino, Stat, View};
 use crate::backend::Composition;
 use crate::config::Patterns;
 use crate::edit::Layer;
@@ -206,6 +206,14 @@ impl Table {
             Body::Real { version } => Some(version),
             _ => None,
         }
+    }
+
+    /// Whether `stat` shows the node's own file, as the kernel knows it. A directory's version
+    /// also moves with what is in it, so it says nothing.
+    pub(super) fn is_current(&self, ino: Ino, stat: &Stat) -> bool {
+        self.get(ino)
+            .is_ok_and(|node| node.identity == stat.identity())
+            && (stat.is_directory() || self.version(ino) == Some(stat.version()))
     }
 
     pub(super) fn set_version(&mut self, ino: Ino, new: u64) {

@@ -247,16 +247,8 @@ impl View {
             return false;
         };
         let table = self.table.lock();
-        let is_as_known = |ino| {
-            table
-                .get(ino)
-                .is_ok_and(|node| node.identity == now.identity())
-                && (now.is_directory() || table.version(ino) == Some(now.version()))
-        };
-        table.is_watched(link.parent)
-            && !table
-                .child(link.parent, &link.name)
-                .is_some_and(is_as_known)
+        let known = table.child(link.parent, &link.name);
+        table.is_watched(link.parent) && !known.is_some_and(|ino| table.is_current(ino, &now))
     }
 
     fn directory_to_add_to(&self, parent: Ino, name: &OsStr) -> Result<RealDirectory> {

@@ -92,9 +92,7 @@ fn progress_is_live_on_a_terminal_and_plain_elsewhere() {
     });
     build.release();
     terminal.finish().ok();
-    eventually("plain lines", || {
-        mount.daemon.stderr().contains("a: Settled\n")
-    });
+    mount.wait_for_log("a: Settled\n");
     let log = mount.daemon.stderr();
     assert!(
         log.contains("a> building a\n") && !log.contains('\x1b'),
