@@ -1,43 +1,23 @@
 //! One view of a monorepo and its Nix-built dependencies, updated atomically under an
 //! [access policy](policy).
 
-pub mod fileset;
-pub mod policy;
-pub mod symlink;
-
+mod cell;
 #[doc(hidden)]
 pub mod cli;
-
-mod backend;
 mod config;
-mod control;
 mod daemon;
-mod dirs;
-mod edit;
 mod error;
-mod fuse;
 #[cfg(test)]
 mod fuzz;
-mod group;
-mod history;
-mod layout;
-mod lexical;
-mod links;
-mod memory;
-mod name;
 mod nix;
-mod programs;
-mod signature;
-mod source;
-mod state;
+pub mod policy;
 mod step;
-mod store;
-mod stored;
-mod text;
-mod tree;
+mod sys;
 mod update;
 mod view;
 
+pub use cell::symlink;
 pub use daemon::{CompositionConfig, CompositionFs, MountHandle};
 pub use error::Error;
-pub use state::StateMachine;
+pub use nix::fileset;
+pub use view::state::StateMachine;

@@ -8,8 +8,8 @@ use super::{Global, output};
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
 use crate::policy::SystemState;
-use crate::state::{States, Status};
 use crate::update::{self, Event};
+use crate::view::state::{States, Status};
 
 /// Validate the configuration, build every cell and check its links, without mounting
 #[derive(clap::Args)]

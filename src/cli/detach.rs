@@ -11,8 +11,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitCode, Stdio};
 
 use super::{output, progress, supervise};
-use crate::dirs;
 use crate::error::{Context, Result};
+use crate::sys::dirs;
 
 /// This program, with no standard input.
 pub(super) fn own_program() -> Result<Command> {

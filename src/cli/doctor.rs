@@ -11,9 +11,11 @@ use serde::Serialize;
 
 use super::{Global, mount, output};
 use crate::config::{self, Config};
-use crate::control::{Client, Registry};
+use crate::daemon::control::{Client, Registry};
 use crate::error::{Context, Error, Result};
-use crate::{dirs, fuse, programs};
+use crate::sys::dirs;
+use crate::sys::programs;
+use crate::view::fuse;
 
 /// Below this, a large repository's directories cannot all be watched.
 const ENOUGH_WATCHES: u64 = 16_384;

@@ -4,9 +4,9 @@ use serde_json::json;
 
 use super::Global;
 use super::progress::{self, Progress};
-use crate::control::{Cleared, Client, Request};
+use crate::config::CellName;
+use crate::daemon::control::{Cleared, Client, Request};
 use crate::error::Result;
-use crate::name::CellName;
 
 /// Make a cell writable in the view; changes are kept in .turnkey/edits/
 #[derive(clap::Args)]

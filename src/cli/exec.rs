@@ -11,10 +11,10 @@ use super::mount::AccessFlags;
 use super::transient::Transient;
 use super::wait::{self, HOLD_VARIABLE};
 use super::{Global, detach, progress, supervise};
-use crate::control::{self, BackendKind, Client, Record, Report, Request};
-use crate::dirs::VIEW_VARIABLE;
+use crate::daemon::control::{self, BackendKind, Client, Record, Report, Request};
 use crate::error::{Context, Error, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
+use crate::sys::dirs::VIEW_VARIABLE;
 
 /// Run a command in the view once it is Settled, mounting it for that long if need be
 ///

@@ -8,8 +8,9 @@ use serde_json::json;
 
 use super::{Global, output};
 use crate::error::{Context, Error, Result};
-use crate::fileset::{Expression, Source};
-use crate::{fuse, text};
+use crate::nix::fileset::{Expression, Source};
+use crate::sys::text;
+use crate::view::fuse;
 
 /// Select local files and add them to the Nix store, as lib.fileset does
 #[derive(clap::Args)]

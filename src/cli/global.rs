@@ -7,9 +7,9 @@ use serde::Serialize;
 
 use super::output;
 use crate::config;
-use crate::control::{self, BackendKind, Client, Record, Registry};
-use crate::dirs::VIEW_VARIABLE;
+use crate::daemon::control::{self, BackendKind, Client, Record, Registry};
 use crate::error::{Error, Result};
+use crate::sys::dirs::VIEW_VARIABLE;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Global options")]

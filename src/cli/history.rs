@@ -8,13 +8,13 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{Global, output};
+use crate::cell::history::{self, Generation, History, Log, Record};
+use crate::cell::store::Store;
+use crate::cell::tree::{self, Kind};
+use crate::config::CellName;
 use crate::config::Config;
-use crate::control;
+use crate::daemon::control;
 use crate::error::{Error, Result};
-use crate::history::{self, Generation, History, Log, Record};
-use crate::name::CellName;
-use crate::store::Store;
-use crate::tree::{self, Kind};
 
 /// The history of the mount that is meant, or else the repository's latest.
 pub(super) fn open(global: &Global) -> Result<(History, Log)> {

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::{Global, output};
+use crate::cell::symlink;
 use crate::error::Result;
-use crate::symlink;
 
 /// Show the symlink level of a tree, and of each link in it
 ///

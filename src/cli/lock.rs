@@ -4,10 +4,10 @@ use std::sync::atomic::AtomicBool;
 
 use super::progress::Progress;
 use super::{Global, output};
+use crate::cell::source::{Job, Sources};
+use crate::config::CellName;
 use crate::config::Config;
 use crate::error::Result;
-use crate::name::CellName;
-use crate::source::{Job, Sources};
 
 /// Pin the refs of `git` cells in turnkey.lock
 ///

@@ -11,13 +11,13 @@ use tokio::sync::broadcast::error::RecvError;
 use super::global::mount_at;
 use super::progress::{self, Progress};
 use super::{Global, detach, output};
-use crate::control::{self, BackendKind, Client, Request};
+use crate::daemon::control::{self, BackendKind, Client, Request};
 use crate::daemon::{self, CompositionConfig, Daemon, Options, Role, Server};
 use crate::error::{Context, Result};
-use crate::fuse::{Cache, table};
 use crate::policy::{Access, PolicyName, parse_timeout};
-use crate::state::StateMachine;
 use crate::update::Event;
+use crate::view::fuse::{Cache, table};
+use crate::view::state::StateMachine;
 
 /// Mount the repository's view, and keep it up to date
 #[derive(clap::Args)]
@@ -107,7 +107,7 @@ impl Mount {
             },
         };
         stay_out_of(&point)?;
-        crate::memory::fix_thresholds();
+        crate::sys::memory::fix_thresholds();
         let daemon = Daemon::start(options, StateMachine::new(), None)?;
         let server = daemon.server();
         let mounted = format!(

@@ -5,10 +5,10 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Global, history, output};
+use crate::cell::history::Record;
+use crate::config::CellName;
 use crate::config::Source;
 use crate::error::Result;
-use crate::history::Record;
-use crate::name::CellName;
 use crate::update::no_such_cell;
 
 /// Show where each cell's content came from

@@ -3,9 +3,9 @@
 use std::fmt::{self, Display};
 
 use super::{Global, output};
-use crate::control::{BackendKind, Report};
+use crate::config::CellName;
+use crate::daemon::control::{BackendKind, Report};
 use crate::error::Result;
-use crate::name::CellName;
 
 /// Of a parallel build's blocked callers, the first few tell the story.
 const MAX_BLOCKED: usize = 10;

@@ -9,12 +9,12 @@ use serde_json::{Value, json};
 
 use super::progress::{self, Progress};
 use super::{Global, output};
-use crate::backend::Composition;
+use crate::config::CellName;
 use crate::config::{Config, FilesystemMode};
 use crate::error::{Error, Result};
-use crate::name::CellName;
 use crate::step::{Names, Outcome, Request, Standing, Steps};
 use crate::update;
+use crate::view::backend::Composition;
 
 /// Run the steps whose inputs have changed
 #[derive(clap::Args)]

@@ -7,10 +7,11 @@ use std::process::{Command, ExitCode, Stdio};
 use super::global::mount_at;
 use super::{Global, detach, progress};
 use crate::config::Config;
-use crate::control::{self, BackendKind, Client, Record, Request};
+use crate::daemon::control::{self, BackendKind, Client, Record, Request};
 use crate::error::{Context, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
-use crate::{dirs, fuse};
+use crate::sys::dirs;
+use crate::view::fuse;
 
 /// How to mount if there is no mount.
 pub(super) struct Transient {

@@ -6,9 +6,9 @@ use rustix::event::{PollFd, PollFlags, poll};
 
 use super::progress::{self, Progress};
 use super::{Global, output};
-use crate::control::{self, Client, Report, Request};
+use crate::config::CellName;
+use crate::daemon::control::{self, Client, Report, Request};
 use crate::error::{Error, Result};
-use crate::name::CellName;
 use crate::update::Event;
 
 /// The process id of the `exec --hold` that a command runs under.

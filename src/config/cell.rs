@@ -4,8 +4,8 @@ use serde::{Deserialize, Serialize};
 
 use super::paths::{Patterns, RepoPath};
 use super::syntax::caseless;
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::name::CellName;
 
 caseless! {
     /// What happens to a cell's symbolic links.

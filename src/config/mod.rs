@@ -1,6 +1,7 @@
 //! What the user wrote in `turnkey.toml` and `config.toml`, as validated types.
 
 mod cell;
+mod name;
 mod paths;
 mod step;
 mod syntax;
@@ -12,14 +13,16 @@ use std::time::Duration;
 use serde::Deserialize;
 
 pub(crate) use cell::{Cell, Source, Symlinks};
+pub(crate) use name::CellName;
 pub(crate) use paths::{Patterns, RepoPath};
 pub(crate) use step::{FilesystemMode, Output, Step};
 pub(crate) use syntax::parse_toml;
 
 use crate::error::{Error, Result};
-use crate::name::CellName;
+
 use crate::policy::{Access, PolicyName};
-use crate::{dirs, text};
+use crate::sys::dirs;
+use crate::sys::text;
 use syntax::{Seconds, caseless};
 
 pub(crate) const FILE_NAME: &str = "turnkey.toml";

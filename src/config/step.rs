@@ -6,8 +6,8 @@ use serde::Deserialize;
 
 use super::paths::{Patterns, RepoPath};
 use super::syntax::caseless;
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::name::CellName;
 
 caseless! {
     /// Which directory listings count in a step's fingerprint.

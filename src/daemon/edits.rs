@@ -4,13 +4,13 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Server;
-use crate::control::{BackendKind, Cleared};
-use crate::edit::{Edit, Layer};
+use crate::cell::edit::{Edit, Layer};
+use crate::cell::source::patch;
+use crate::cell::tree::{Entry, Kind, Tree};
+use crate::config::CellName;
+use crate::daemon::control::{BackendKind, Cleared};
 use crate::error::{Error, Result};
-use crate::name::CellName;
-use crate::source::patch;
-use crate::stored;
-use crate::tree::{Entry, Kind, Tree};
+use crate::sys::versioned;
 use crate::update::blocking;
 
 /// Why a cell's edits go.
@@ -129,7 +129,7 @@ impl Server {
                 return Ok((0, None, Tentative(None)));
             }
             let path = patch::next_path(&repo, &name)?;
-            stored::write_atomically(&repo.join(&path), &edits.patch(&tree)?)?;
+            versioned::write_atomically(&repo.join(&path), &edits.patch(&tree)?)?;
             let file = Tentative(Some(repo.join(&path)));
             Ok((files, Some(path), file))
         })

@@ -6,11 +6,11 @@ use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use super::{Daemon, Options, Role, Server};
-use crate::control::{self, BackendKind, Client, Request};
+use crate::daemon::control::{self, BackendKind, Client, Request};
 use crate::error::{Context, Error, Result};
-use crate::fuse::Cache;
 use crate::policy::{Access, BoxedPolicy};
-use crate::state::StateMachine;
+use crate::view::fuse::Cache;
+use crate::view::state::StateMachine;
 
 /// Where and how to mount. What the view holds comes from the repository's own files.
 #[derive(Debug, Clone)]

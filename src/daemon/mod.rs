@@ -1,5 +1,6 @@
 //! A mount's life: claim the mount point, show the view, keep it up to date, and take it away.
 
+pub(crate) mod control;
 mod edits;
 mod library;
 mod notify;
@@ -21,16 +22,16 @@ pub use library::{CompositionConfig, CompositionFs, MountHandle};
 pub(crate) use point::clear_dead;
 pub(crate) use server::Server;
 
-use crate::backend::Backend;
+use crate::cell::edit::Layer;
 use crate::config::Config;
-use crate::control::{BackendKind, Listener, Record, Reply};
-use crate::edit::Layer;
+use crate::daemon::control::{BackendKind, Listener, Record, Reply};
 use crate::error::{Context, Result};
-use crate::links::Links;
 use crate::policy::{Access, BoxedPolicy, MountPolicy};
-use crate::state::StateMachine;
 use crate::update::{self, Updater};
-use crate::{control, fuse};
+use crate::view::backend::Backend;
+use crate::view::fuse;
+use crate::view::state::StateMachine;
+use crate::view::symlink_farm::Links;
 use notify::Notifier;
 use point::MountPoint;
 use server::Stop;

@@ -9,8 +9,8 @@ use rustix::net::SendFlags;
 use tokio::sync::broadcast::Receiver;
 use tokio::sync::broadcast::error::RecvError;
 
-use crate::state::StateMachine;
 use crate::update::Event;
+use crate::view::state::StateMachine;
 
 /// Does nothing unless a service manager is listening.
 #[derive(Default)]

@@ -8,10 +8,11 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use crate::control::{BackendKind, Claim, Listener, Record, Registry};
+use crate::daemon::control::{BackendKind, Claim, Listener, Record, Registry};
 use crate::error::{Context, Error, Result};
-use crate::fuse::table;
-use crate::{dirs, links};
+use crate::sys::dirs;
+use crate::view::fuse::table;
+use crate::view::symlink_farm;
 
 const ELSEWHERE: &str = "choose an empty directory, or one that does not exist yet";
 
@@ -117,7 +118,7 @@ pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
     if let Some(killed) = dead.filter(|dead| dead.is_dying()) {
         killed.wait_for_end();
     }
-    links::clear_dead(point)
+    symlink_farm::clear_dead(point)
 }
 
 /// Whether the mount at `point` has a daemon, or `None` if there is no answer. It asks on another

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use super::Server;
-use crate::control::Report;
-use crate::name::CellName;
+use crate::config::CellName;
+use crate::daemon::control::Report;
 use crate::policy::Access;
-use crate::state::States;
 use crate::update::blocking;
+use crate::view::state::States;
 
 impl Server {
     pub(super) async fn report(&self, states: States) -> Report {

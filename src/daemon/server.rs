@@ -7,12 +7,12 @@ use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::mpsc;
 
 use super::users::Users;
-use crate::backend::Backend;
-use crate::control::{self, Connection, Listener, Record, Reply, Request};
+use crate::daemon::control::{self, Connection, Listener, Record, Reply, Request};
 use crate::error::{Error, Result};
 use crate::policy::{MountPolicy, Override};
-use crate::state::{StateMachine, States, Status};
 use crate::update::{Event, Handle, Hold};
+use crate::view::backend::Backend;
+use crate::view::state::{StateMachine, States, Status};
 
 /// Ends the mount. It carries the connection of whoever waits to hear the outcome.
 pub(super) type Stop = Option<Connection>;

@@ -6,7 +6,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use crate::error::{Context, Error, Result};
-use crate::programs;
+use crate::sys::programs;
 
 /// The Git work tree that a repository lies in.
 #[derive(Debug, Clone)]

@@ -51,7 +51,7 @@ pub(crate) fn literals(repo: &Path, entry: &Path, skip: &[PathBuf]) -> Literals 
             _ => {}
         }
         for Named { text, partial } in named_in(&read(&file)) {
-            let path = crate::lexical::normalise(&file.with_file_name("").join(&text));
+            let path = crate::sys::lexical::normalise(&file.with_file_name("").join(&text));
             let is_code = path.extension().is_some_and(|extension| extension == "nix");
             let of_the_system = text.starts_with('/') && !path.starts_with(repo) && !is_code;
             if of_the_system || skip.iter().any(|skipped| path.starts_with(skipped)) {

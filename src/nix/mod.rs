@@ -1,6 +1,7 @@
 //! Nix, driven through the parts of its command line that are the same in every version.
 
 mod eval;
+pub mod fileset;
 mod flake;
 mod git;
 mod literals;
@@ -21,8 +22,8 @@ pub(crate) use git::WorkTree;
 pub(crate) use literals::{Literals, literals};
 pub(crate) use log::Note;
 
+use crate::cell::tree::StoreDir;
 use crate::error::{Context, Result};
-use crate::tree::StoreDir;
 use process::Tool;
 use setup::Setup;
 

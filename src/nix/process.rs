@@ -13,7 +13,7 @@ use tokio::process::{Child, Command};
 use super::Nix;
 use super::log::Log;
 use crate::error::{Context, Error, Result};
-use crate::programs;
+use crate::sys::programs;
 
 /// How long Nix gets to stop its builders before it is killed.
 const GRACE: Duration = Duration::from_secs(2);

@@ -6,9 +6,9 @@ use serde::Deserialize;
 
 use super::Nix;
 use super::process::Tool;
+use crate::cell::tree::StoreDir;
 use crate::error::{Context, Result};
-use crate::lexical::percent_decode;
-use crate::tree::StoreDir;
+use crate::sys::lexical::percent_decode;
 
 /// The settings that matter here.
 pub(super) struct Setup {
@@ -56,7 +56,7 @@ impl Setup {
         };
         let root = parameter("root=").or(root.filter(|root| root.is_absolute()));
         // Without /nix, newer versions fall back to a store in the user's data directory.
-        let fallback = crate::dirs::data()
+        let fallback = crate::sys::dirs::data()
             .ok()
             .map(|data| under(&data.with_file_name("nix/root")));
         let candidates = [

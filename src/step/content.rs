@@ -10,7 +10,7 @@ use std::path::Path;
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
-use crate::tree::Digest;
+use crate::cell::tree::Digest;
 
 /// A path or a name. In JSON, a byte that is not UTF-8 is a NUL and two hex digits.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Deserialize)]

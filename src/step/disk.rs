@@ -12,10 +12,10 @@ use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io;
 
 use super::content::{Content, Files, Hash, Key, Seen};
+use crate::cell::tree::digest_file;
 use crate::error::{Context, Result};
-use crate::signature::is_recent;
-use crate::tree::digest_file;
-use crate::view::{Attr, Stat};
+use crate::sys::signature::is_recent;
+use crate::view::filesystem::{Attr, Stat};
 
 /// Opening a file costs about as much as hashing this many bytes.
 const COST_OF_OPENING: u64 = 4096;

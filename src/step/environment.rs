@@ -5,9 +5,9 @@ use std::env;
 use std::ffi::OsString;
 use std::path::Path;
 
+use crate::config::CellName;
 use crate::config::Step;
-use crate::dirs;
-use crate::name::CellName;
+use crate::sys::dirs;
 
 const INHERITED: [&str; 4] = ["PATH", "HOME", "USER", "LANG"];
 

@@ -32,11 +32,11 @@ use parking_lot::Mutex;
 
 pub(crate) use graph::{Graph, Names};
 
-use crate::backend::Composition;
+use crate::config::CellName;
 use crate::config::{Config, FilesystemMode, Patterns};
-use crate::dirs;
 use crate::error::{Error, Result};
-use crate::name::CellName;
+use crate::sys::dirs;
+use crate::view::backend::Composition;
 use mode::Mode;
 use sight::{Repo, Sight};
 use watch::Watch;

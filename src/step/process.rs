@@ -11,7 +11,7 @@ use rustix::process::{Pid, PidfdFlags, pidfd_open};
 
 use super::environment::Variables;
 use crate::error::{Context, Result};
-use crate::group::{Group, SHELL};
+use crate::sys::process_group::{Group, SHELL};
 
 /// Until its `exec`, a child holds our FUSE device. If it entered the view before then and we were
 /// killed, it would wait for itself.

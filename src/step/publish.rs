@@ -16,7 +16,7 @@ use super::content::{Content, Files, Key, Seen, at_or_below};
 use super::disk::Disk;
 use super::sight::Sight;
 use crate::error::{Context, Error, Result};
-use crate::stored::{self, Unusable};
+use crate::sys::versioned::{self, Unusable};
 
 pub(super) const JOURNAL: &str = "pending.json";
 const VERSION: u32 = 1;
@@ -35,13 +35,13 @@ pub(super) fn is_temporary(path: &Path) -> bool {
 
 /// Where the new content waits, and where the old may be set aside.
 fn beside(output: &Path) -> [PathBuf; 2] {
-    let key = crate::dirs::key(output);
+    let key = crate::sys::dirs::key(output);
     ["new", "old"].map(|which| output.with_file_name(format!("{PREFIX}{key}.{which}")))
 }
 
 /// What the run that wrote `journal` may have left in the repository.
 pub(super) fn temporaries(journal: &Path) -> Result<Vec<PathBuf>> {
-    let outputs = match stored::read_json(journal, VERSION) {
+    let outputs = match versioned::read_json(journal, VERSION) {
         Ok(Some(Journal { outputs })) => outputs,
         Ok(None) | Err(Unusable::Damaged(_)) => Vec::new(),
         Err(Unusable::Newer(error)) => return Err(error),
@@ -101,7 +101,7 @@ pub(super) fn publish(
         return Ok(Vec::new());
     }
     let outputs = changed.iter().map(Key::new).collect();
-    stored::write_json(journal, VERSION, &Journal { outputs })?;
+    versioned::write_json(journal, VERSION, &Journal { outputs })?;
     let cannot = |output: &Path| format!("cannot write the output {}", output.display());
     for output in &changed {
         for (path, seen) in at_or_below(staged, output) {

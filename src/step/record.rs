@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::content::{Content, Files, Hash, Key};
 use crate::error::Result;
-use crate::stored::{self, Unusable};
+use crate::sys::versioned::{self, Unusable};
 
 const VERSION: u32 = 1;
 
@@ -50,7 +50,7 @@ pub(super) struct Listing {
 impl Record {
     /// A damaged record is as good as none: the step runs, and replaces it.
     pub(super) fn load(path: &Path) -> Result<Option<Self>> {
-        let error = match stored::read_json(path, VERSION) {
+        let error = match versioned::read_json(path, VERSION) {
             Ok(record) => return Ok(record),
             Err(Unusable::Newer(error)) => return Err(error),
             Err(Unusable::Damaged(error)) => error,
@@ -60,14 +60,14 @@ impl Record {
     }
 
     pub(super) fn save(&self, path: &Path) -> Result<()> {
-        stored::write_json(path, VERSION, self)
+        versioned::write_json(path, VERSION, self)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::tree::digest_file;
+    use crate::cell::tree::digest_file;
 
     #[test]
     fn a_version_1_record_is_read() {

@@ -6,9 +6,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Names, Outcome, Request, Steps};
-use crate::backend::Composition;
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::name::CellName;
+use crate::view::backend::Composition;
 
 const MAX_ROUNDS: usize = 8;
 

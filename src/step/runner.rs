@@ -11,8 +11,8 @@ use super::sight::Sight;
 use super::stale::{Survey, survey};
 use super::view::Cells;
 use super::{Outcome, Request, Steps, interrupted, publish, verify};
-use crate::backend::Composition;
 use crate::error::Result;
+use crate::view::backend::Composition;
 
 impl Steps {
     pub(super) fn survey(&self, sight: &Sight, composition: &Composition) -> Result<Survey> {

@@ -14,7 +14,7 @@ use super::graph::{Graph, Id, Node};
 use super::publish;
 use crate::config::{Patterns, Step};
 use crate::error::Result;
-use crate::fuse::table;
+use crate::view::fuse::table;
 
 /// The repository, less what no step may see.
 pub(super) struct Repo {

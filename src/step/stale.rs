@@ -8,9 +8,9 @@ use super::environment;
 use super::mode::Mode;
 use super::record::{Definition, Observed, Record};
 use super::sight::{Role, Sight};
-use crate::backend::Composition;
 use crate::config::{Output, Step};
 use crate::error::{Error, Result};
+use crate::view::backend::Composition;
 
 const SHOWN_REASONS: usize = 5;
 

@@ -6,8 +6,8 @@ use super::content::{Content, Files, at_or_below};
 use super::disk::Disk;
 use super::sight::{Role, Sight};
 use super::view::{Trace, Violation};
+use crate::cell::symlink::Links;
 use crate::error::{Error, Result};
-use crate::symlink::Links;
 
 /// The links at or below `root`, as a tree of their own.
 fn links(files: &Files, root: &Path) -> Links {

@@ -14,9 +14,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::publish;
-use crate::dirs;
 use crate::error::{Context, Result};
-use crate::fuse::table;
+use crate::sys::dirs;
+use crate::view::fuse::table;
 
 const LOCK_INTERVAL: Duration = Duration::from_millis(20);
 

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use super::job::{Job, blocking};
 use super::watch::digest_of;
+use crate::cell::history::{History, Record, Workdir};
+use crate::cell::source::{Materialized, Request, Sources};
+use crate::cell::store::Store;
+use crate::cell::tree::{Kind, Links, StoreDir, Tree};
 use crate::config::Cell;
+use crate::config::CellName;
 use crate::error::{Context, Result};
-use crate::history::{History, Record, Workdir};
-use crate::name::CellName;
 use crate::nix::Derivation;
-use crate::source::{Materialized, Request, Sources};
-use crate::store::Store;
-use crate::tree::{Kind, Links, StoreDir, Tree};
 
 /// A cell's content, served or ready to be.
 #[derive(Clone)]

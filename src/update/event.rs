@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 use tokio::sync::broadcast;
 
-use crate::name::CellName;
+use crate::config::CellName;
 use crate::policy::SystemState;
 
 /// A listener that falls further behind than this loses the oldest events.

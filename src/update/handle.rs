@@ -10,10 +10,10 @@ use tokio::sync::{broadcast, mpsc, oneshot};
 use super::event::Event;
 use super::ledger::{Cause, Ledger, Target};
 use super::settings::no_such_cell;
-use crate::backend::Composition;
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::name::CellName;
-use crate::state::States;
+use crate::view::backend::Composition;
+use crate::view::state::States;
 
 /// A way to reach the update loop from any task or thread.
 #[derive(Clone)]

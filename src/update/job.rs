@@ -8,10 +8,10 @@ use std::time::Duration;
 use tokio::task::AbortHandle;
 
 use super::event::{Event, Events};
+use crate::cell::source;
+use crate::config::CellName;
 use crate::error::{Context, Result};
-use crate::name::CellName;
 use crate::nix::{Nix, Note};
-use crate::source;
 
 /// What a piece of work is given.
 #[derive(Clone)]

@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use tokio::sync::Notify;
 
 use super::event::{Event, Events};
-use crate::name::CellName;
+use crate::config::CellName;
 use crate::policy::SystemState;
-use crate::state::{StateMachine, States, Status};
+use crate::view::state::{StateMachine, States, Status};
 
 /// Something that follows files.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]

@@ -26,11 +26,11 @@ pub(crate) use job::blocking;
 pub(crate) use once::{Outcome, build_cells, once};
 pub(crate) use settings::no_such_cell;
 
-use crate::backend::{Backend, Composition, SaveHook};
+use crate::cell::history::History;
 use crate::error::Result;
-use crate::history::History;
 use crate::policy::{Access, MountPolicy};
-use crate::state::StateMachine;
+use crate::view::backend::{Backend, Composition, SaveHook};
+use crate::view::state::StateMachine;
 use engine::Engine;
 use settings::Settings;
 

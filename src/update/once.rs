@@ -11,12 +11,12 @@ use tokio::sync::broadcast::error::RecvError;
 use super::engine::Engine;
 use super::settings::{Settings, no_such_cell};
 use super::{Event, Options};
-use crate::backend::{Backend, Composition};
+use crate::cell::history::{History, Owner};
+use crate::config::CellName;
 use crate::error::{Context, Error, Result};
-use crate::history::{History, Owner};
-use crate::name::CellName;
 use crate::policy::{Access, MountPolicy};
-use crate::state::{StateMachine, States};
+use crate::view::backend::{Backend, Composition};
+use crate::view::state::{StateMachine, States};
 
 /// How the update ended. What it built is kept from garbage collection while this lives.
 pub(crate) struct Outcome {

@@ -6,14 +6,14 @@ use std::sync::Arc;
 
 use super::build::Built;
 use super::ledger::Target;
-use crate::backend::{Backend, Composition};
+use crate::cell::history::{Generated, Generation, History, Log, Workdir};
+use crate::cell::tree::{Links, Stamp, Tree};
+use crate::config::CellName;
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
-use crate::history::{Generated, Generation, History, Log, Workdir};
-use crate::layout;
-use crate::name::CellName;
-use crate::stored::Unusable;
-use crate::tree::{Links, Stamp, Tree};
+use crate::sys::versioned::Unusable;
+use crate::view::backend::{Backend, Composition};
+use crate::view::layout;
 
 #[derive(Clone)]
 pub(super) struct Served {

@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::config::CellName;
 use crate::config::{self, Cell, Config, Source};
 use crate::error::{Error, Result, nearest};
-use crate::layout;
-use crate::name::CellName;
 use crate::policy::Access;
 use crate::step::Steps;
+use crate::view::layout;
 
 #[derive(Clone)]
 pub(super) struct Settings {

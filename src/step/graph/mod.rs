@@ -12,9 +12,9 @@ use std::sync::OnceLock;
 
 use rustc_hash::FxHashMap;
 
+use crate::config::CellName;
 use crate::config::{Config, Output, Step};
 use crate::error::{Error, Result, nearest};
-use crate::name::CellName;
 
 /// A set of step names.
 pub(crate) type Names = BTreeSet<String>;

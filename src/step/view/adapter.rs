@@ -20,9 +20,9 @@ use rustix::io::{Errno, Result};
 use super::nodes::made_up_directory;
 use super::write::Change;
 use super::{Entries, Handle, Trace, View};
-use crate::fuse::attr::{errno, file_attr, file_type};
-use crate::fuse::session::Session;
-use crate::view::Attr;
+use crate::view::filesystem::Attr;
+use crate::view::fuse::attr::{errno, file_attr, file_type};
+use crate::view::fuse::session::Session;
 
 const FOR_EVER: Duration = Duration::from_secs(u32::MAX as u64);
 const FILE_FLAGS: FopenFlags = FopenFlags::FOPEN_KEEP_CACHE.union(FopenFlags::FOPEN_NOFLUSH);

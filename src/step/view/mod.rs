@@ -23,12 +23,12 @@ pub(super) use trace::{Trace, Violation};
 
 use super::disk::Disk;
 use super::sight::Sight;
-use crate::backend::Composition;
+use crate::cell::tree::Tree;
+use crate::config::CellName;
 use crate::config::Step;
 use crate::error::{Context, Result};
-use crate::name::CellName;
-use crate::tree::Tree;
-use crate::view::Ino;
+use crate::view::backend::Composition;
+use crate::view::filesystem::Ino;
 use nodes::Nodes;
 
 /// Every cell that is known to exist, with its tree if the step declares it.

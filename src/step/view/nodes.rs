@@ -9,8 +9,8 @@ use rustc_hash::FxHashMap;
 use rustix::fs::FileType;
 use rustix::io::{Errno, Result};
 
-use crate::tree::Tree;
-use crate::view::{Attr, Ino};
+use crate::cell::tree::Tree;
+use crate::view::filesystem::{Attr, Ino};
 
 /// Where a node's content comes from. Paths start at the repository's root, or at the cell's.
 #[derive(Clone)]

@@ -11,12 +11,12 @@ use rustix::io::{Errno, Result};
 
 use super::nodes::{Place, made_up_directory};
 use super::{Entries, Handle, View, Violation};
-use crate::name::CellName;
+use crate::cell::tree::Tree;
+use crate::config::CellName;
 use crate::step::content::{Content, Key};
 use crate::step::disk::signature;
 use crate::step::sight::Role;
-use crate::tree::Tree;
-use crate::view::{Attr, Ino, Stat};
+use crate::view::filesystem::{Attr, Ino, Stat};
 
 const SMALL_FILE: u64 = 128 * 1024;
 

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::FileType;
 
-use crate::name::CellName;
+use crate::config::CellName;
 use crate::step::content::{Content, Key};
 use crate::step::graph::{Graph, Id};
 

@@ -10,7 +10,7 @@ use rustix::io::{Errno, Result};
 use super::nodes::Place;
 use super::{Handle, View, Violation};
 use crate::step::sight::Role;
-use crate::view::{Attr, Ino};
+use crate::view::filesystem::{Attr, Ino};
 
 /// A staged directory must stay ours to read, move and remove.
 const OWNER_ACCESS: u32 = 0o700;

@@ -3,8 +3,8 @@
 use std::collections::BTreeSet;
 
 use super::{Board, Outcome, Round, Slot, Stage, Ticket};
-use crate::state::Status;
 use crate::update::ledger::Target;
+use crate::view::state::Status;
 
 impl<T> Board<T> {
     pub(in crate::update) fn targets(&self) -> impl Iterator<Item = &Target> {

@@ -3,14 +3,15 @@
 use std::collections::BTreeSet;
 
 use super::Engine;
+use crate::config::CellName;
 use crate::config::{Cell, Source};
 use crate::error::{Error, Result};
-use crate::name::CellName;
+use crate::nix;
 use crate::update::board::{Round, Ticket};
 use crate::update::ledger::Target;
 use crate::update::served::Served;
 use crate::update::watch::Sight;
-use crate::{layout, nix};
+use crate::view::layout;
 
 pub(super) struct Discovery {
     pub(super) names: BTreeSet<CellName>,

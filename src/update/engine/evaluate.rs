@@ -5,11 +5,11 @@ use std::path::PathBuf;
 
 use super::discover::package_of;
 use super::{Done, Engine};
+use crate::cell::history::{History, Record};
+use crate::config::CellName;
 use crate::config::{Cell, Source};
 use crate::error::{Error, Result};
-use crate::fileset;
-use crate::history::{History, Record};
-use crate::name::CellName;
+use crate::nix::fileset;
 use crate::nix::{Derivation, FileQuery};
 use crate::update::board::{Round, Ticket};
 use crate::update::job::{Job, blocking};

@@ -7,14 +7,14 @@ use tokio::sync::mpsc;
 
 use super::Engine;
 use super::discover::Discovery;
+use crate::cell::history::{History, Owner};
+use crate::cell::source::Sources;
 use crate::config::Cell;
+use crate::config::CellName;
 use crate::error::Result;
-use crate::history::{History, Owner};
-use crate::name::CellName;
 use crate::nix::Nix;
 use crate::policy::MountPolicy;
-use crate::source::Sources;
-use crate::state::StateMachine;
+use crate::sys::dirs;
 use crate::update::Options;
 use crate::update::board::{Board, Round};
 use crate::update::handle::Handle;
@@ -23,7 +23,8 @@ use crate::update::ledger::{Cause, Changes, Ledger, Target};
 use crate::update::served::{Served, Step};
 use crate::update::settings::{Settings, with_inputs};
 use crate::update::watch::{Router, Subject, Survey, Watcher};
-use crate::{dirs, fuse};
+use crate::view::fuse;
+use crate::view::state::StateMachine;
 
 impl Engine {
     pub(in crate::update) fn open(

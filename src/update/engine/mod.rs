@@ -23,16 +23,16 @@ use super::served::Served;
 use super::settings::Settings;
 use super::watch::{Hashes, Router, Survey, Watcher};
 use super::{Options, debounce};
-use crate::backend::Backend;
+use crate::cell::history::Owner;
+use crate::cell::source::Sources;
 use crate::config::Cell;
+use crate::config::CellName;
 use crate::error::Result;
-use crate::history::Owner;
-use crate::memory;
-use crate::name::CellName;
 use crate::nix::{Derivation, Nix};
 use crate::policy::{MountPolicy, SystemState};
-use crate::source::Sources;
-use crate::state::Status;
+use crate::sys::memory;
+use crate::view::backend::Backend;
+use crate::view::state::Status;
 
 pub(super) struct Engine {
     options: Options,

@@ -7,9 +7,9 @@ use tokio::sync::Semaphore;
 
 use super::evaluate::{Question, key};
 use super::{Done, Engine};
+use crate::cell::history::Record;
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::history::Record;
-use crate::name::CellName;
 use crate::update::board::Ticket;
 use crate::update::build::{Built, Order};
 use crate::update::ledger::Target;

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::{Done, Engine};
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::name::CellName;
 use crate::step::{Report, Request};
 use crate::update::board::Ticket;
 use crate::update::job::blocking;

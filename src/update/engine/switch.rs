@@ -6,13 +6,13 @@ use std::sync::Arc;
 
 use super::discover::Discovery;
 use super::{Engine, flush};
-use crate::backend::Backend;
+use crate::config::CellName;
 use crate::error::{Error, Result};
-use crate::name::CellName;
 use crate::update::event::Event;
 use crate::update::job::blocking;
 use crate::update::ledger::Target;
 use crate::update::served::{Served, Step};
+use crate::view::backend::Backend;
 
 impl Engine {
     /// Shows the groups that are due and the present layout. Says whether there was any.

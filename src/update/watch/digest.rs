@@ -5,8 +5,8 @@ use std::fs::{self, File, Metadata};
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use crate::signature::Signature;
-use crate::tree::{Digest, digest_file};
+use crate::cell::tree::{Digest, digest_file};
+use crate::sys::signature::Signature;
 
 /// A digest of anything that can be written as JSON.
 pub(in crate::update) fn digest_of(value: &impl serde::Serialize) -> String {

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::files::entries;
-use crate::signature::Signature;
+use crate::sys::signature::Signature;
 
 type Snapshot = BTreeMap<PathBuf, Signature>;
 

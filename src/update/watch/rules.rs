@@ -7,7 +7,7 @@ use std::sync::Arc;
 use parking_lot::RwLock;
 
 use super::files::{Files, in_git_directory};
-use crate::source;
+use crate::cell::source;
 use crate::step::Steps;
 use crate::update::ledger::{Cause, Ledger, Target};
 

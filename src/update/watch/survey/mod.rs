@@ -13,11 +13,11 @@ use super::files::{Files, Listing, entries};
 use super::inotify::Watcher;
 use super::poll::snapshot;
 use super::rules::{Router, Rules};
+use crate::cell::source::{LOCK_FILE, Sources};
+use crate::config::CellName;
 use crate::config::{self, Cell, Config};
 use crate::error::Result;
-use crate::name::CellName;
 use crate::nix::WorkTree;
-use crate::source::{LOCK_FILE, Sources};
 use crate::step::{Names, Steps};
 use crate::update::board::Ties;
 use crate::update::ledger::Target;
@@ -114,7 +114,7 @@ impl Subject {
         }
         hashes.finish();
         survey.everything = self.thorough.then(|| {
-            let seen = |watch: &crate::source::Watch| {
+            let seen = |watch: &crate::cell::source::Watch| {
                 let all = watch
                     .directories()
                     .iter()

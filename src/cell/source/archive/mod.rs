@@ -1,0 +1,222 @@
+//! `archive` cells: found or downloaded, verified, and only then unpacked.
+
+mod compression;
+mod download;
+mod pax;
+mod place;
+mod proxy;
+mod sha256;
+mod tar;
+#[cfg(test)]
+mod tests;
+mod unpack;
+mod zip;
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io::{ErrorKind, Seek};
+use std::path::{Path, PathBuf};
+
+use parking_lot::Mutex;
+
+pub(super) use place::local_file;
+
+use self::place::Place;
+use self::sha256::Sha256;
+use super::files::open_file;
+use super::{Effective, Job};
+use crate::cell::store::{Intake, Manifest};
+use crate::error::{Context, Error, Result};
+use crate::sys::signature::Signature;
+
+/// Where downloads are kept, and the hash that each local archive had when it was last read.
+pub(super) struct Archives {
+    cache: PathBuf,
+    hashes: Mutex<HashMap<PathBuf, (Signature, Sha256)>>,
+}
+
+impl Archives {
+    pub(super) fn new(cache: &Path) -> Self {
+        Self {
+            cache: cache.join("archives"),
+            hashes: Mutex::default(),
+        }
+    }
+
+    pub(super) fn get<'a>(
+        &'a self,
+        repo: &Path,
+        location: &'a str,
+        sha256: Option<&str>,
+    ) -> Result<Archive<'a>> {
+        let declared = sha256.map(str::trim).filter(|text| !text.is_empty());
+        Ok(Archive {
+            archives: self,
+            location,
+            place: Place::of(repo, location)?,
+            declared: declared.map(str::parse).transpose()?,
+        })
+    }
+}
+
+pub(super) struct Archive<'a> {
+    archives: &'a Archives,
+    location: &'a str,
+    place: Place,
+    declared: Option<Sha256>,
+}
+
+impl Archive<'_> {
+    /// What the archive has to be. One in the repository is held to its hash even when the store
+    /// has it unpacked, since whoever checks the repository out next will have to unpack it.
+    pub(super) fn expected(&self, job: Job<'_>) -> Result<Option<Effective>> {
+        if let (Place::Path(path), Some(_)) = (&self.place, self.declared)
+            && path.exists()
+        {
+            self.open_verified(path, job)?;
+        }
+        Ok(self.declared.map(effective))
+    }
+
+    pub(super) fn fetch(&self, intake: &mut Intake, job: Job<'_>) -> Result<(Effective, Manifest)> {
+        let (mut file, sha256, before) = match &self.place {
+            Place::Path(path) => {
+                let (file, sha256, before) = self.open_verified(path, job)?;
+                (file, sha256, Some(before))
+            }
+            _ => {
+                let (file, sha256) = self.through_cache(job)?;
+                (file, sha256, None)
+            }
+        };
+        (job.log)(&format!("unpacking {}", self.location));
+        file.rewind().context(|| self.cannot_read())?;
+        let tree =
+            unpack::unpack(&file, intake, job).map_err(|error| error.about(self.location))?;
+        if before.is_some() && before != Some(self.signature(&file)?) {
+            return Err(
+                Error::failure(format!("{} changed while it was unpacked", self.location))
+                    .hint("run `turnkey refresh` once it is complete"),
+            );
+        }
+        Ok((effective(sha256), tree))
+    }
+
+    fn open_verified(&self, path: &Path, job: Job<'_>) -> Result<(File, Sha256, Signature)> {
+        let mut file = open(path)?;
+        let signature = self.signature(&file)?;
+        let known = self.archives.hashes.lock().get(path).copied();
+        let found = match known {
+            Some((then, sha256)) if then == signature => sha256,
+            _ if signature.is_settled() => {
+                let sha256 = self.hash(&mut file, job)?;
+                self.archives
+                    .hashes
+                    .lock()
+                    .insert(path.to_owned(), (signature, sha256));
+                sha256
+            }
+            _ => self.hash(&mut file, job)?,
+        };
+        Ok((file, self.verify(found)?, signature))
+    }
+
+    fn through_cache(&self, job: Job<'_>) -> Result<(File, Sha256)> {
+        let directory = self.archives.cache.join(
+            self.declared
+                .map_or("unpinned".into(), |hash| hash.to_string()),
+        );
+        let _lock = job.lock(&directory)?;
+        let (cached, partial) = (directory.join("archive"), directory.join("partial"));
+        let cannot_write = || format!("cannot write to {}", directory.display());
+        if let Ok((mut file, _)) = open_file(&cached) {
+            if let Ok(sha256) = self
+                .hash(&mut file, job)
+                .and_then(|found| self.verify(found))
+            {
+                return Ok((file, sha256));
+            }
+            job.proceed()?;
+            (job.log)("the cached copy is damaged, so it is fetched again");
+            fs::remove_file(&cached).context(cannot_write)?;
+        }
+        let mut options = File::options();
+        options.read(true).write(true).create(true).truncate(true);
+        let mut file = options.open(&partial).context(cannot_write)?;
+        let fetched = self.copy_to(&mut file, job).and_then(|sha256| {
+            fs::rename(&partial, &cached).context(cannot_write)?;
+            Ok((file, sha256))
+        });
+        if fetched.is_err() {
+            let _ = fs::remove_dir_all(&directory);
+        }
+        fetched
+    }
+
+    fn copy_to(&self, file: &mut File, job: Job<'_>) -> Result<Sha256> {
+        if let Place::FileUrl(path) = &self.place {
+            let copied = std::io::copy(&mut job.reading(open(path)?), file);
+            copied.context(|| format!("cannot copy {} to the cache", self.location))?;
+            return self.verify(self.hash(file, job)?);
+        }
+        let mut download = || {
+            let length_was_known = download::download(self.location, file, job)?;
+            Ok::<_, Error>((self.hash(file, job)?, length_was_known))
+        };
+        let (mut found, length_was_known) = download()?;
+        // With no length, a download that was cut short looks complete.
+        if !length_was_known && self.declared.is_some_and(|declared| declared != found) {
+            found = download()?.0;
+        }
+        self.verify(found)
+    }
+
+    fn verify(&self, found: Sha256) -> Result<Sha256> {
+        let location = self.location;
+        match self.declared {
+            Some(declared) if declared == found => Ok(found),
+            Some(declared) => Err(Error::failure(format!(
+                "{location} has the wrong hash\n  declared: {declared} ({})\n     found: {found} ({})",
+                declared.sri(),
+                found.sri()
+            ))
+            .hint("if the archive was meant to change, put the hash that was found in `sha256`")),
+            None => Err(Error::failure(format!("{location} has no `sha256`")).hint(format!(
+                "if you trust this archive, add this line to its cell:\nsha256 = \"{found}\""
+            ))),
+        }
+    }
+
+    fn hash(&self, file: &mut File, job: Job<'_>) -> Result<Sha256> {
+        let hashed = file.rewind().and_then(|()| Sha256::of(job.reading(&*file)));
+        hashed.context(|| self.cannot_read())
+    }
+
+    fn signature(&self, file: &File) -> Result<Signature> {
+        let found = file.metadata().context(|| self.cannot_read())?;
+        Ok(Signature::of(&found))
+    }
+
+    fn cannot_read(&self) -> String {
+        format!("cannot read {}", self.location)
+    }
+}
+
+fn effective(sha256: Sha256) -> Effective {
+    let sha256 = sha256.to_string();
+    Effective::Archive { sha256 }
+}
+
+fn open(path: &Path) -> Result<File> {
+    let (file, found) = open_file(path).map_err(|cause| {
+        let hint = match cause.kind() {
+            ErrorKind::NotFound => {
+                "check the spelling; a relative path starts at the repository's root"
+            }
+            _ => "an archive is a readable file; for a directory, use `path`",
+        };
+        Error::failure(format!("cannot read {}: {cause}", path.display())).hint(hint)
+    })?;
+    download::check_size(found.len()).map_err(|error| error.about(path.display()))?;
+    Ok(file)
+}

@@ -1,0 +1,72 @@
+//! Reads a zip file.
+
+use std::ffi::OsString;
+use std::io::{self, Read, Seek};
+use std::os::unix::ffi::OsStringExt;
+
+use zip::result::ZipError;
+use zip::{System, ZipArchive};
+
+use super::unpack::{Unpacker, damaged};
+use crate::cell::store::{
+    MAX_BYTES, MAX_ENTRIES, MAX_PATH_BYTES, Node, too_many_bytes, too_many_entries,
+};
+use crate::error::{Error, Result};
+
+pub(super) fn unpack(input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Result<()> {
+    let mut archive = ZipArchive::new(input).map_err(explain)?;
+    if archive.len() > MAX_ENTRIES {
+        return Err(too_many_entries());
+    }
+    if archive
+        .decompressed_size()
+        .is_some_and(|size| size > MAX_BYTES.into())
+    {
+        return Err(too_many_bytes());
+    }
+    for index in 0..archive.len() {
+        let mut entry = archive.by_index(index).map_err(explain)?;
+        let mut name = entry.name_raw().to_vec();
+        if entry.system() != System::Unix {
+            if str::from_utf8(&name).is_err() {
+                name = entry.name().map_err(explain)?.as_bytes().to_vec();
+            }
+            name.iter_mut()
+                .filter(|byte| **byte == b'\\')
+                .for_each(|byte| *byte = b'/');
+        }
+        let mode = entry.unix_mode().unwrap_or(0);
+        match mode & libc::S_IFMT {
+            _ if name.ends_with(b"/") => unpacker.add(&name, Node::Directory)?,
+            libc::S_IFDIR => unpacker.add(&name, Node::Directory)?,
+            libc::S_IFLNK => {
+                let mut target = Vec::new();
+                entry
+                    .take(MAX_PATH_BYTES as u64 + 1)
+                    .read_to_end(&mut target)
+                    .map_err(damaged)?;
+                unpacker.add(&name, Node::Link(OsString::from_vec(target).into()))?;
+            }
+            libc::S_IFCHR | libc::S_IFBLK => Unpacker::refuse_special(&name, "a device file")?,
+            // What was zipped from a pipe keeps the pipe's mode, and `unzip` makes a file of it.
+            _ => {
+                unpacker.add_file(&name, mode, entry.size(), &mut entry)?;
+                // The checksum is compared only at the end.
+                if entry.read(&mut [0]).map_err(damaged)? != 0 {
+                    return Err(damaged(io::Error::other("a file is longer than it says")));
+                }
+            }
+        }
+    }
+    Ok(())
+}
+
+fn explain(error: ZipError) -> Error {
+    match error {
+        ZipError::UnsupportedArchive(_) | ZipError::CompressionMethodNotSupported(_) => {
+            Error::failure(error.to_string())
+                .hint("repack it with no password, using deflate, bzip2 or zstd")
+        }
+        _ => damaged(error),
+    }
+}

@@ -1,0 +1,94 @@
+//! What happens to a cell's symbolic links.
+
+use std::path::Path;
+
+use crate::cell::store::{Astray, Manifest, Node};
+use crate::cell::symlink::Links;
+use crate::config::Symlinks;
+use crate::error::{Error, Result};
+
+const MAX_WARNINGS: usize = 20;
+
+/// The part of `source` below `root`, with its links resolved or dropped if that is asked for.
+/// A link is resolved in all of the source, so its target may lie outside the cell.
+pub(super) fn extract(
+    source: Manifest,
+    root: &Path,
+    symlinks: Option<Symlinks>,
+) -> Result<Manifest> {
+    let mut tree = match symlinks {
+        Some(Symlinks::Resolve) => {
+            let mut tree = Manifest::default();
+            resolve(&source, root, Path::new(""), &mut Vec::new(), &mut tree)?;
+            tree
+        }
+        _ => source.into_subtree(root),
+    };
+    if symlinks == Some(Symlinks::Drop) {
+        tree.drop_links();
+    }
+    Ok(tree)
+}
+
+/// Copies what is below `from` to `to`. `within` are the links that led here.
+fn resolve<'a>(
+    source: &'a Manifest,
+    from: &Path,
+    to: &Path,
+    within: &mut Vec<&'a Node>,
+    tree: &mut Manifest,
+) -> Result<()> {
+    for (path, node) in source.below(from) {
+        let place = to.join(path);
+        let Node::Link(target) = node else {
+            tree.insert(place, node.clone())?;
+            continue;
+        };
+        let link = from.join(path);
+        let refuse = |cause: &str| {
+            Error::failure(format!(
+                "the symbolic link {} -> {} cannot be resolved: {cause}",
+                link.display(),
+                target.display()
+            ))
+            .hint("set `symlinks` to check, drop or keep")
+        };
+        let end = match source.follow(&link) {
+            Err(Astray::Outside) => return Err(refuse("it leads outside the source")),
+            Ok(end) if !within.iter().any(|outer| std::ptr::eq(*outer, node)) => end,
+            _ => return Err(refuse("it is a loop")),
+        };
+        let found = source.get(&end).ok_or_else(|| refuse("it is dangling"))?;
+        tree.insert(place.clone(), found.clone())?;
+        within.push(node);
+        resolve(source, &end, &place, within, tree)?;
+        within.pop();
+    }
+    Ok(())
+}
+
+/// Holds `links` to the declared level, and warns of each that leaves the cell within it.
+pub(super) fn check(links: &Links, declared: u32) -> Result<Vec<String>> {
+    links.check(declared).map_err(|error| {
+        error.hint(match links.check(1) {
+            Ok(()) => "declare `symlink_level = 1`, or set `symlinks` to resolve, drop or keep",
+            Err(_) => "set `symlinks` to resolve, drop or keep",
+        })
+    })?;
+    let mut leaving = links.leaving();
+    let warn = |(path, target): (&Path, &Path)| {
+        format!(
+            "the symbolic link {} -> {} leaves the cell",
+            path.display(),
+            target.display()
+        )
+    };
+    let mut warnings: Vec<_> = leaving.by_ref().take(MAX_WARNINGS).map(warn).collect();
+    match leaving.count() {
+        0 => {}
+        more => warnings.push(format!(
+            "{more} more symbolic links leave the cell; `turnkey links` lists them"
+        )),
+    }
+    Ok(warnings)
+}

@@ -1,0 +1,163 @@
+//! Turns a cell's definition into a tree in the embedded store. Every call may block.
+//!
+//! A source is fetched into a [`Manifest`](crate::cell::store::Manifest), a [`Recipe`] gives that its
+//! root, its links and its patches, and the store commits the result under its identity.
+
+mod archive;
+mod fetch;
+mod files;
+mod git;
+mod job;
+mod links;
+mod lockfile;
+mod output;
+pub(crate) mod patch;
+mod provenance;
+mod recipe;
+mod relock;
+mod root;
+mod snapshot;
+#[cfg(test)]
+mod testing;
+#[cfg(test)]
+mod tests;
+mod watch;
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+pub(crate) use job::Job;
+pub(crate) use lockfile::FILE_NAME as LOCK_FILE;
+pub(crate) use provenance::{AppliedPatch, Effective, Provenance};
+pub(crate) use watch::Watch;
+
+use crate::cell::store::{Lock, Store};
+use crate::cell::tree::StoreDir;
+use crate::config::CellName;
+use crate::config::{Cell, Symlinks};
+use crate::error::{Error, Result};
+use crate::sys::dirs;
+use archive::Archives;
+use files::{Hashes, open_file};
+use lockfile::Lockfile;
+use recipe::Recipe;
+
+/// The sources of one repository. Keep one for the life of a mount, and share it between threads:
+/// it remembers the hashes of unchanged files, and its own writes to `turnkey.lock`.
+pub(crate) struct Sources {
+    repo: PathBuf,
+    data: PathBuf,
+    cache: PathBuf,
+    store: Store,
+    archives: Archives,
+    lockfile: Arc<Lockfile>,
+    hashes: Mutex<HashMap<CellName, Arc<Mutex<Hashes>>>>,
+}
+
+/// One cell to work on.
+#[derive(Clone, Copy)]
+pub(crate) struct Request<'a> {
+    pub(crate) name: &'a CellName,
+    pub(crate) cell: &'a Cell,
+    /// For a Nix cell, its output as Nix spells it. `lookup` does not need it to be built.
+    pub(crate) output: Option<(&'a Path, &'a StoreDir)>,
+}
+
+/// A cell's tree in the store. `gc` leaves it alone while this value lives; [`Store::pin`] keeps
+/// it for longer.
+#[derive(Debug)]
+pub(crate) struct Materialized {
+    /// Never changes. Index it with `Links::Keep`.
+    pub(crate) root: PathBuf,
+    pub(crate) provenance: Provenance,
+    pub(crate) warnings: Vec<String>,
+    _lease: Lock,
+}
+
+impl Sources {
+    /// `repo` is absolute and has no symbolic link in it.
+    pub(crate) fn new(repo: &Path) -> Result<Self> {
+        Ok(Self::under(repo, dirs::data()?, dirs::cache()?))
+    }
+
+    fn under(repo: &Path, data: PathBuf, cache: PathBuf) -> Self {
+        Self {
+            repo: repo.to_owned(),
+            store: Store::under(&data),
+            archives: Archives::new(&cache),
+            lockfile: Arc::new(Lockfile::new(repo, &cache)),
+            hashes: Mutex::default(),
+            data,
+            cache,
+        }
+    }
+
+    /// Whether a Nix cell has to go through [`Sources::materialize`], because it has patches, a
+    /// root or a treatment of links. Otherwise it is served straight from the Nix store.
+    pub(crate) fn transforms(&self, name: &CellName, cell: &Cell) -> Result<bool> {
+        Ok(cell.subdir.is_some()
+            || cell.root_marker.is_some()
+            || !matches!(cell.symlinks, None | Some(Symlinks::Keep))
+            || !patch::paths(&self.repo, name, cell)?.is_empty())
+    }
+
+    /// What the cell would be now, if the store already has that. It fetches and stores nothing.
+    /// The same identity means the same content, though the provenance may be worded differently.
+    pub(crate) fn lookup(
+        &self,
+        request: Request<'_>,
+        job: Job<'_>,
+    ) -> Result<Option<Materialized>> {
+        self.find(&Recipe::new(&self.repo, request)?, request, job)
+    }
+
+    /// Fetches, unpacks, patches and checks the cell, unless the store already has it. A ref that
+    /// is not in `turnkey.lock` is resolved and written there.
+    pub(crate) fn materialize(&self, request: Request<'_>, job: Job<'_>) -> Result<Materialized> {
+        let recipe = Recipe::new(&self.repo, request)?;
+        self.lock_ref(request, job)?;
+        if let Some(found) = self.find(&recipe, request, job)? {
+            return Ok(found);
+        }
+        let mut intake = self.store.intake()?;
+        let fetched = self.fetch(request, &mut intake, job)?;
+        let effective = fetched.effective.clone();
+        let (tree, notes) = recipe.apply(fetched, &mut intake, job)?;
+        let entry = intake.commit(&recipe.identity(&effective), &tree, notes, &|| {
+            job.proceed()
+        })?;
+        Ok(recipe.describe(effective, entry))
+    }
+
+    fn find(
+        &self,
+        recipe: &Recipe<'_>,
+        request: Request<'_>,
+        job: Job<'_>,
+    ) -> Result<Option<Materialized>> {
+        let Some(effective) = self.effective(request, job)? else {
+            return Ok(None);
+        };
+        let entry = self.store.find(&recipe.identity(&effective))?;
+        Ok(entry.map(|entry| recipe.describe(effective, entry)))
+    }
+}
+
+/// Keeps a value from being taken for an option by a program that it is passed to.
+fn refuse_option(key: &str, value: &str) -> Result<()> {
+    // Git would give the host of `ssh://-oProxyCommand=…` to ssh.
+    let host = value.split_once("://").map_or("", |(_, rest)| rest);
+    let cause = match value {
+        "" => "is empty",
+        _ if value.contains('\0') => "has a NUL in it",
+        _ if value.trim_start().starts_with('-') || host.starts_with('-') => "looks like an option",
+        _ => return Ok(()),
+    };
+    Err(
+        Error::failure(format!("`{key}` is {value:?}, which {cause}"))
+            .hint("correct it; a path that really starts with a dash is written ./-NAME"),
+    )
+}

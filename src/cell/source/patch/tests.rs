@@ -1,0 +1,267 @@
+use std::collections::BTreeSet;
+use std::ffi::OsStr;
+use std::os::unix::fs::{PermissionsExt, symlink};
+
+use super::*;
+use crate::cell::source::testing::{JOB, Workshop, listing};
+use crate::cell::store::Node;
+use crate::cell::tree::Kind;
+use crate::fuzz::mutate;
+
+const CELL: &str = "path = 'old'\nsymlinks = 'keep'\npatches = ['p']";
+const FIX: &str = "--- a/f\n+++ b/f\n@@ -1,3 +1,3 @@\n one\n-two\n+deux é\n three\n";
+
+fn patched(content: &str, patch: impl AsRef<[u8]>) -> Result<String> {
+    let shop = Workshop::new();
+    shop.write("old/f", content);
+    shop.write("p", patch);
+    Ok(fs::read_to_string(shop.make(CELL)?.root.join("f")).unwrap())
+}
+
+/// Fills `root` from a small alphabet, so that two trees clash in every way. Gives the paths.
+fn random_tree(root: &Path, random: &mut fastrand::Rng) -> Vec<PathBuf> {
+    let names: [&[u8]; 7] = [
+        b"a",
+        b"a/b",
+        b"a/b/c d",
+        b"x b/x",
+        b"\"q\\\t",
+        b"new\nline",
+        b"caf\xe9 ",
+    ];
+    let lines: [&[u8]; 9] = [
+        b"1\n",
+        b"1\n",
+        b"2\n",
+        b"\n",
+        b"3\r\n",
+        b"-- x\n",
+        b"++ y\n",
+        b"\\ \xff\r",
+        b"4",
+    ];
+    fs::create_dir_all(root).unwrap();
+    let mut made: Vec<PathBuf> = Vec::new();
+    for name in names.map(|name| Path::new(OsStr::from_bytes(name))) {
+        if random.u8(..3) == 0 || made.iter().any(|above| name.starts_with(above)) {
+            continue;
+        }
+        let path = root.join(name);
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let mut content: Vec<u8> = (0..random.choice([0, 1, 4, 30]).unwrap())
+            .flat_map(|_| random.choice(lines).unwrap())
+            .copied()
+            .collect();
+        match random.u8(..6) {
+            0 => symlink(random.choice(["nowhere", "../else where"]).unwrap(), &path).unwrap(),
+            kind => {
+                content.extend((kind == 1).then_some(0));
+                fs::write(&path, content).unwrap();
+                fs::set_permissions(
+                    &path,
+                    fs::Permissions::from_mode(if kind == 2 { 0o755 } else { 0o644 }),
+                )
+                .unwrap();
+            }
+        }
+        made.push(name.to_owned());
+    }
+    made
+}
+
+fn side(real: PathBuf) -> Option<Side> {
+    let found = fs::symlink_metadata(&real).ok()?;
+    let kind = match found.permissions().mode() {
+        _ if found.is_symlink() => Kind::Symlink,
+        _ if found.is_dir() => Kind::Directory,
+        mode if mode & 0o100 != 0 => Kind::Executable,
+        _ => Kind::File,
+    };
+    Some(Side { real, kind })
+}
+
+/// Many pairs of trees, side by side in `old` and `new`, so that one run of Git covers them all.
+fn random_pairs(shop: &Workshop, seed: u64) -> Vec<Difference> {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let mut paths = BTreeSet::new();
+    for pair in (0..150).map(|pair| PathBuf::from(pair.to_string())) {
+        for tree in ["old", "new"] {
+            shop.write(Path::new(tree).join(&pair).join("stays"), "stays");
+            let made = random_tree(&shop.repo.join(tree).join(&pair), &mut random);
+            paths.extend(made.iter().map(|path| pair.join(path)));
+        }
+    }
+    let [old, new] = ["old", "new"].map(|tree| shop.repo.join(tree));
+    let differ = |path: PathBuf| Difference {
+        old: side(old.join(&path)),
+        new: side(new.join(&path)),
+        path,
+    };
+    paths.into_iter().map(differ).collect()
+}
+
+#[test]
+fn a_written_patch_applies_here_and_in_git() {
+    let shop = Workshop::new();
+    shop.write("p", write(&random_pairs(&shop, 1)).unwrap());
+    let expected = listing(&shop.repo.join("new"));
+    assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
+    shop.sh("cd old && GIT_CEILING_DIRECTORIES=${PWD%/*} git apply --whitespace=nowarn ../p");
+    assert_eq!(listing(&shop.repo.join("old")), expected);
+}
+
+#[test]
+fn what_git_writes_applies() {
+    let shop = Workshop::new();
+    random_pairs(&shop, 2);
+    shop.sh(
+        "seq 30000 | tr '\\n' '\\0' >old/delta; { cat old/delta; echo more; } >new/delta
+        seq 100 >'old/moved from'; seq 101 >'new/moved to'; git init -q .
+        for tree in old new; do git --work-tree $tree add -A; git commit -qm $tree; done",
+    );
+    let expected = listing(&shop.repo.join("new"));
+    for command in [
+        "diff --binary --no-renames HEAD^ HEAD",
+        "diff --binary -U0 HEAD^ HEAD",
+        "-c core.quotePath=false format-patch -1 --stdout -C -C",
+    ] {
+        shop.sh(&format!("git {command} >p"));
+        assert_eq!(
+            listing(&shop.make(CELL).unwrap().root),
+            expected,
+            "{command}"
+        );
+    }
+}
+
+#[test]
+fn several_commits_and_plain_diffs_apply() {
+    let shop = Workshop::new();
+    shop.sh("mkdir old; seq 20 >old/a; echo gone >'old/b c'; cp -r old new; cd new; git init -q .; git add .; git commit -qm 0
+        seq 21 >a; git commit -qam 1; git mv a z; git commit -qm 2; rm b*; echo new >n; git add .; git commit -qm 3
+        git format-patch -3 --stdout >../p; rm -rf .git");
+    let expected = listing(&shop.repo.join("new"));
+    assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
+    shop.sh("TZ=EST5 diff -ruN old new >p || test $? = 1");
+    assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
+    shop.sh("expand p >pasted; mv pasted p");
+    assert_eq!(listing(&shop.make(CELL).unwrap().root), expected);
+}
+
+#[test]
+fn a_hunk_is_found_at_the_nearest_offset() {
+    let far = FIX.replace("-1,3 +1,3", "-6,3 +6,3");
+    let result = patched("one\ntwo\nthree\nx\none\ntwo\nthree\n", far);
+    assert_eq!(result.unwrap(), "one\ntwo\nthree\nx\none\ndeux é\nthree\n");
+    assert!(patched("none\ntwo\nthree\n", FIX).is_err());
+}
+
+#[test]
+fn a_line_added_at_either_end_is_not_added_twice() {
+    for (hunk, result) in [
+        (" one\n+two\n", "one\ntwo\n"),
+        ("+zero\n one\n", "zero\none\n"),
+    ] {
+        let patch = format!("--- a/f\n+++ b/f\n@@ -1 +1,2 @@\n{hunk}");
+        assert_eq!(patched("one\n", &patch).unwrap(), result);
+        assert_eq!(
+            patched("a\none\nz\n", &patch).unwrap(),
+            format!("a\n{result}z\n")
+        );
+        let again = patched(result, &patch).unwrap_err().to_string();
+        assert!(again.contains("its result is already there"), "{again}");
+    }
+}
+
+#[test]
+fn a_patch_works_however_it_was_saved() {
+    let windows = FIX.replace('\n', "\r\n");
+    let marked = format!("\u{feff}{windows}");
+    let saved: [Vec<u8>; 8] = [
+        FIX.into(),
+        FIX.trim_end().into(),
+        FIX.replace('\n', "\r").into(),
+        windows.trim_end().into(),
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        windows.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        windows.into(),
+        marked.into(),
+    ];
+    for patch in saved {
+        assert_eq!(
+            patched("one\ntwo\nthree\n", &patch).unwrap(),
+            "one\ndeux é\nthree\n"
+        );
+        assert_eq!(
+            patched("one\r\ntwo\r\nthree\r\n", &patch).unwrap(),
+            "one\r\ndeux é\r\nthree\r\n"
+        );
+    }
+}
+
+#[test]
+fn a_patch_that_does_not_apply_names_the_file_and_the_hunk() {
+    insta::assert_snapshot!(patched("one\n2\nthree\n", FIX).unwrap_err(), @r#"
+    patch p: f: hunk 1 (@@ -1,3 +1,3 @@) does not apply: the file has no line "two"
+    hint: make the patch again from this version of the source, in the file's own encoding
+    "#);
+    for (patch, cause) in [
+        (FIX.replace("/f", "/g"), "the cell has no file g"),
+        (FIX.replace("/f", "/../f"), "outside the tree"),
+        (FIX.replace("a/f", "f"), "no directory to strip"),
+        (FIX.replace("-1,3", "-1,9"), "as many lines as it says"),
+        (format!("{FIX}+uncounted\n"), "as many lines as it says"),
+        (
+            FIX.replace("-two\n+deux é", "-2\n+two"),
+            "its result is already there",
+        ),
+        (
+            "--- /dev/null\n+++ b/f\n@@ -0,0 +1 @@\n+x\n".into(),
+            "already there",
+        ),
+        (
+            "--- /dev/null\n+++ b/f/x\n@@ -0,0 +1 @@\n+x\n".into(),
+            "both a directory and a file",
+        ),
+        (
+            "--- a/f\n+++ /dev/null\n@@ -1 +0,0 @@\n-one\n".into(),
+            "holds more than",
+        ),
+        (
+            "diff --git a/f b/f\nindex 1..2\nBinary files a/f and b/f differ\n".into(),
+            "--binary",
+        ),
+        (
+            "diff --git a/f b/f\nGIT binary patch\nliteral 999999999999\n".into(),
+            "limit of 256 MiB",
+        ),
+        ("not a patch".into(), "holds no change"),
+    ] {
+        let error = patched("one\ntwo\nthree\n", patch).unwrap_err().to_string();
+        assert!(error.contains(cause), "no {cause:?} in: {error}");
+    }
+}
+
+#[test]
+fn no_damage_to_a_patch_causes_a_panic() {
+    let shop = Workshop::new();
+    let seed = shop.sh("git init -q .; seq 9 >f; seq 50 >g; seq 900 | tr '\\n' '\\0' >bin; git add .; git commit -qm 0
+        printf x >>f; git mv g 'h \"'; echo >>bin; ln -s f l; git add .; git diff --cached --binary; git reset -q --hard");
+    let (mut intake, mut tree) = (shop.sources.store.intake().unwrap(), Manifest::default());
+    for name in ["f", "g", "bin"] {
+        let blob = intake.add_bytes(&fs::read(shop.repo.join(name)).unwrap(), false);
+        tree.insert(name.into(), Node::File(blob.unwrap())).unwrap();
+    }
+    let mut random = fastrand::Rng::with_seed(3);
+    let mut applies = |_: &u32| {
+        let record = AppliedPatch {
+            path: String::new(),
+            sha256: String::new(),
+        };
+        let text = normalize(mutate(&seed, &mut random));
+        text.and_then(|text| Patch { record, text }.apply(&mut tree.clone(), &mut intake, JOB))
+            .is_ok()
+    };
+    let applied = (0..4000).filter(&mut applies).count();
+    assert!((100..3900).contains(&applied), "{applied}");
+}

@@ -1,0 +1,56 @@
+//! What was asked for, and what that turned out to be.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::git::Commit;
+use crate::cell::store::Identity;
+use crate::config::{Source, Symlinks};
+
+/// Says exactly what a cell in the embedded store holds.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Provenance {
+    pub(crate) declared: Source,
+    pub(crate) effective: Effective,
+    pub(crate) identity: Identity,
+    /// In the order in which they were applied.
+    pub(crate) patches: Vec<AppliedPatch>,
+    /// The directory of the source that became the cell. `.` is its top.
+    pub(crate) root: String,
+    /// `None` is the default of a Nix cell.
+    pub(crate) symlinks: Option<Symlinks>,
+    /// The actual level, or `None` if the cell holds an absolute link.
+    pub(crate) symlink_level: Option<u32>,
+    pub(crate) materializer: u32,
+}
+
+/// What a declared source resolved to. Hashes are in lower-case hexadecimal.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "lowercase")]
+pub(crate) enum Effective {
+    Git { commit: String, submodules: bool },
+    Archive { sha256: String },
+    Path { tree_hash: String },
+    Nix { store_path: String },
+}
+
+impl Effective {
+    pub(super) fn git(commit: &Commit, submodules: bool) -> Self {
+        let commit = commit.to_string();
+        Self::Git { commit, submodules }
+    }
+
+    pub(super) fn nix(output: &Path) -> Self {
+        let store_path = output.to_string_lossy().into_owned();
+        Self::Nix { store_path }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct AppliedPatch {
+    /// From the repository's root.
+    pub(crate) path: String,
+    /// Of its text, whatever encoding and line endings it was saved with.
+    pub(crate) sha256: String,
+}

@@ -1,0 +1,118 @@
+//! Which files a cell is made from.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use super::archive::local_file;
+use super::lockfile::{Key, Lockfile};
+use super::snapshot::Scope;
+use super::{Sources, patch, relock};
+use crate::config::CellName;
+use crate::config::{Cell, Source};
+use crate::sys::lexical::normalise;
+
+/// What one cell watches, besides `turnkey.toml` and its Nix code. All paths are absolute, and
+/// those of a `path` cell may lie outside the repository.
+#[derive(Clone, Default)]
+pub(crate) struct Watch {
+    directories: Vec<PathBuf>,
+    /// What matters if it, or a directory on the way to it, changes.
+    files: Vec<PathBuf>,
+    patches: PathBuf,
+    lock: Option<(Arc<Lockfile>, Key)>,
+    scope: Option<Arc<Scope>>,
+}
+
+impl Sources {
+    /// What a cell of any kind watches. It never fails: a cell whose definition is broken watches
+    /// whatever could mend it. `skip` is as in [`Job`](super::Job).
+    pub(crate) fn watch(&self, name: &CellName, cell: &Cell, skip: &[PathBuf]) -> Watch {
+        let mut watch = Watch {
+            patches: self.repo.join(patch::directory(name)),
+            ..Watch::default()
+        };
+        let patches = patch::paths(&self.repo, name, cell).unwrap_or_default();
+        let mut files: Vec<_> = patches.iter().map(|path| self.repo.join(path)).collect();
+        files.extend(
+            cell.patches
+                .iter()
+                .map(|path| self.repo.join(path.as_path())),
+        );
+        files.push(watch.patches.clone());
+        match &cell.source {
+            Source::Archive { location, .. } => files.extend(local_file(&self.repo, location)),
+            Source::Path { path, fileset } => {
+                files.push(self.repo.join(path));
+                watch.scope = self
+                    .scope(path, fileset.as_deref(), skip)
+                    .ok()
+                    .map(Arc::new);
+                watch
+                    .directories
+                    .extend(watch.scope.iter().flat_map(|scope| scope.directories()));
+            }
+            _ => {}
+        }
+        if let Ok(Some(key)) = relock::key(name, cell) {
+            self.lockfile.has_moved(&key);
+            watch.lock = Some((Arc::clone(&self.lockfile), key));
+        }
+        let in_view = |path: &Path| skip.iter().any(|view| path.starts_with(view));
+        for file in files
+            .iter()
+            .map(|file| normalise(file))
+            .filter(|file| !in_view(file))
+        {
+            // Behind a link, both the link and its target can change.
+            watch
+                .files
+                .extend(file.canonicalize().ok().filter(|real| !in_view(real)));
+            watch.files.push(file);
+        }
+        watch
+            .directories
+            .extend(watch.patches.is_dir().then(|| watch.patches.clone()));
+        for file in &watch.files {
+            let above = file
+                .ancestors()
+                .skip(1)
+                .filter(|directory| directory.is_dir());
+            let wanted = |(nearness, directory): &(usize, &Path)| {
+                (*nearness == 0 && *file != self.repo) || directory.starts_with(&self.repo)
+            };
+            watch.directories.extend(
+                above
+                    .enumerate()
+                    .take_while(wanted)
+                    .map(|(_, directory)| directory.to_owned()),
+            );
+        }
+        for paths in [&mut watch.directories, &mut watch.files] {
+            paths.sort();
+            paths.dedup();
+        }
+        watch
+    }
+}
+
+impl Watch {
+    /// The existing directories to watch, each without what is below it. Make a new `Watch` at
+    /// the start of every update of the cell: a new directory in the set is itself a change.
+    pub(crate) fn directories(&self) -> &[PathBuf] {
+        &self.directories
+    }
+
+    /// Whether a change to the file or directory `path` may change the cell. Ask after the change.
+    pub(crate) fn concerns(&self, path: &Path) -> bool {
+        self.files.iter().any(|file| file.starts_with(path))
+            || (path.parent() == Some(&self.patches) && patch::is_patch(path))
+            || self
+                .scope
+                .as_ref()
+                .is_some_and(|scope| scope.concerns(path))
+            || self
+                .lock
+                .as_ref()
+                .is_some_and(|(lockfile, key)| path == lockfile.path() && lockfile.has_moved(key))
+    }
+}

@@ -1,0 +1,312 @@
+//! The list of a user's mounts: a record and a socket for each, in a private directory.
+//!
+//! The directory is `/tmp/turnkey-UID` whatever the environment says, so that a login shell finds
+//! a mount that a service manager started. A daemon keeps its record locked while it lives.
+
+use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::io::ErrorKind;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Listener, process, wire};
+use crate::error::{Context, Error, Result};
+use crate::sys::dirs;
+use crate::sys::versioned::{self, Unusable};
+use crate::view::fuse::table;
+
+const VERSION: u32 = 1;
+/// Private, and with the sticky bit that keeps cleaners of `/tmp` off a file however old it is.
+pub(super) const MODE: u32 = 0o1600;
+
+/// What shows the view.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum BackendKind {
+    /// A FUSE mount, under the access policy
+    #[default]
+    Fuse,
+    /// Symbolic links, for machines without FUSE; no policy applies to reads
+    Links,
+}
+
+/// One mount.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub(crate) struct Record {
+    #[serde(with = "wire::path")]
+    pub(crate) point: PathBuf,
+    #[serde(with = "wire::path")]
+    pub(crate) repo: PathBuf,
+    pub(crate) pid: u32,
+    pub(crate) backend: BackendKind,
+    /// Made by `exec`, and gone when the last command that uses it ends.
+    pub(crate) transient: bool,
+    /// False if the daemon died without unmounting.
+    #[serde(skip)]
+    pub(crate) alive: bool,
+}
+
+impl Record {
+    /// The place in the repository that `path` shows, or its root for the rest of the view.
+    pub(crate) fn in_repo(&self, path: &Path) -> PathBuf {
+        let inside = path.strip_prefix(self.point.join("root"));
+        let inside = inside.unwrap_or(Path::new(""));
+        self.repo.components().chain(inside.components()).collect()
+    }
+
+    /// Whether the daemon has been killed, and has yet to let go of everything.
+    pub(crate) fn is_dying(&self) -> bool {
+        process::is_dying(self.pid)
+    }
+
+    /// Gives a daemon that is on its way out a moment to end, so that it holds no lock any more.
+    pub(crate) fn wait_for_end(&self) {
+        process::wait_for_exit(self.pid);
+    }
+
+    fn has_remains(&self) -> bool {
+        match self.backend {
+            BackendKind::Fuse => table::mounted_at(&self.point).is_some_and(|m| m.is_turnkey),
+            BackendKind::Links => self.point.join("root").is_symlink(),
+        }
+    }
+}
+
+/// The open directory.
+pub(crate) struct Registry {
+    path: PathBuf,
+    directory: File,
+}
+
+impl Registry {
+    pub(crate) fn open() -> Result<Self> {
+        Self::first_usable(Self::open_at)
+    }
+
+    fn first_usable(open: fn(PathBuf) -> Result<Self>) -> Result<Self> {
+        let shared = format!("/tmp/turnkey-{}", rustix::process::geteuid().as_raw());
+        // Someone else may have taken that name, or /tmp may be missing or read-only.
+        open(shared.into()).or_else(|_| open(dirs::data()?.join("run")))
+    }
+
+    fn open_at(path: PathBuf) -> Result<Self> {
+        let made = DirBuilder::new().recursive(true).mode(0o700).create(&path);
+        made.context(|| format!("cannot create {}", path.display()))?;
+        Self::existing(path)
+    }
+
+    fn existing(path: PathBuf) -> Result<Self> {
+        let cannot = || format!("cannot use {} for control sockets", path.display());
+        let flags = libc::O_DIRECTORY | libc::O_NOFOLLOW;
+        let directory = File::options().read(true).custom_flags(flags).open(&path);
+        let directory = directory.context(cannot)?;
+        let metadata = directory.metadata().context(cannot)?;
+        if metadata.uid() != rustix::process::geteuid().as_raw() || metadata.mode() & 0o077 != 0 {
+            return Err(Error::failure(format!("{}: it is not private", cannot()))
+                .hint("remove it, and it is made again"));
+        }
+        Ok(Self { path, directory })
+    }
+
+    /// This user's mounts: those that run, and dead ones that are still to be cleared.
+    pub(crate) fn records() -> Vec<Record> {
+        // Without a registry there can be no mounts, and most commands need none.
+        let Ok(registry) = Self::first_usable(Self::existing) else {
+            return Vec::new();
+        };
+        let mut records = registry.all();
+        records.retain(|record| record.alive || record.has_remains());
+        records.sort_by(|a, b| a.point.cmp(&b.point));
+        records
+    }
+
+    fn all(&self) -> Vec<Record> {
+        let named = self.files().filter(|file| !is_draft(file));
+        named.filter_map(|file| read(&file).ok()?).collect()
+    }
+
+    /// The record for `point`, if there is one.
+    fn record(&self, point: &Path) -> Result<Option<Record>> {
+        match read(&self.file(point)) {
+            Err(Unusable::Damaged(_)) => Ok(None),
+            other => Ok(other?),
+        }
+    }
+
+    pub(super) fn connect(&self, point: &Path) -> std::io::Result<UnixStream> {
+        // A mount that is being claimed has its record a moment before its socket.
+        self.directory.lock_shared()?;
+        self.directory.unlock()?;
+        UnixStream::connect(self.socket(point))
+    }
+
+    /// The socket of the mount at `point`, by a path that is short enough for any socket call.
+    fn socket(&self, point: &Path) -> PathBuf {
+        let directory = self.directory.as_raw_fd();
+        format!("/proc/self/fd/{directory}/{}.sock", dirs::key(point)).into()
+    }
+
+    /// Takes `record.point` for this process, unless a running mount has it. Also gives the record
+    /// of the daemon that died there, if one did. Needs a runtime.
+    pub(crate) fn claim(self, record: &Record) -> Result<(Claim, Listener, Option<Record>)> {
+        let cannot = || format!("cannot register the mount in {}", self.path.display());
+        self.directory.lock().context(cannot)?;
+        let previous = self.record(&record.point)?;
+        if let Some(holder) = previous.as_ref().filter(|previous| previous.alive) {
+            return Err(Error::failure(format!(
+                "{} is busy: turnkey (pid {}) has {} mounted there",
+                holder.point.display(),
+                holder.pid,
+                holder.repo.display()
+            ))
+            .hint("`turnkey unmount` it first, or choose another mount point"));
+        }
+        self.sweep();
+        let path = self.file(&record.point);
+        // This is a new file, so the lock that a dying daemon has on the old one is no obstacle.
+        versioned::write_json(&path, VERSION, record)?;
+        let lock = File::open(&path).context(cannot)?;
+        lock.lock().context(cannot)?;
+        lock.set_permissions(Permissions::from_mode(MODE))
+            .context(cannot)?;
+        let claim = Claim { path, _lock: lock };
+        let listener = Listener::bind(&self.socket(&record.point))?;
+        self.directory.unlock().context(cannot)?;
+        Ok((claim, listener, previous))
+    }
+
+    /// Removes what killed daemons left here.
+    pub(crate) fn tidy(self) {
+        if self.directory.lock().is_ok() {
+            self.sweep();
+        }
+    }
+
+    /// The directory must be locked.
+    fn sweep(&self) {
+        for file in self.files() {
+            let obsolete = match read(&file) {
+                Ok(record) => record.is_some_and(|r| !r.alive && !r.has_remains()),
+                Err(unusable) => matches!(unusable, Unusable::Damaged(_)),
+            };
+            if obsolete || is_draft(&file) {
+                remove(&file);
+            }
+        }
+    }
+
+    fn file(&self, point: &Path) -> PathBuf {
+        self.path.join(dirs::key(point))
+    }
+
+    /// The records, and the drafts of any that a kill cut short.
+    fn files(&self) -> impl Iterator<Item = PathBuf> {
+        let entries = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        let paths = entries.map(|entry| entry.path());
+        paths.filter(|path| path.extension().is_none())
+    }
+}
+
+fn is_draft(file: &Path) -> bool {
+    file.file_name()
+        .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
+}
+
+fn read(path: &Path) -> Result<Option<Record>, Unusable> {
+    let Some(mut record) = versioned::read_json::<Record>(path, VERSION)? else {
+        return Ok(None);
+    };
+    let locked = match File::open(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+        Err(error) => return Err(Unusable::damaged(path, error)),
+        Ok(file) => matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)),
+    };
+    record.alive = locked && !process::is_dying(record.pid);
+    Ok(Some(record))
+}
+
+fn remove(record: &Path) {
+    // The socket goes first: once the record has gone, both names may be someone else's.
+    let _ = fs::remove_file(record.with_extension("sock"));
+    let _ = fs::remove_file(record);
+}
+
+/// The sole right to a mount point, until it is dropped.
+pub(crate) struct Claim {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        remove(&self.path);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const VERSION_1: &str = r#"{"version":1,"point":"/view","repo":[47,255],"pid":7,"backend":"links","transient":false}"#;
+
+    fn registry(parent: &tempfile::TempDir) -> Registry {
+        Registry::open_at(parent.path().join("run")).unwrap()
+    }
+
+    #[tokio::test]
+    async fn a_dead_mount_is_taken_over_and_a_live_one_is_not() {
+        let dir = tempfile::tempdir().unwrap();
+        let point = Path::new("/view");
+        fs::write(registry(&dir).file(point), VERSION_1).unwrap();
+        let dead = registry(&dir).record(point).unwrap().unwrap();
+        assert_eq!(dead.repo.as_os_str().as_encoded_bytes(), b"/\xff");
+        let ours = Record {
+            pid: std::process::id(),
+            ..dead.clone()
+        };
+        let (claim, _, previous) = registry(&dir).claim(&ours).unwrap();
+        assert_eq!(previous, Some(dead));
+        let refusal = registry(&dir).claim(&ours).err().unwrap().to_string();
+        assert!(refusal.contains(&format!("pid {}", ours.pid)), "{refusal}");
+        drop(claim);
+        assert_eq!(registry(&dir).files().count(), 0);
+    }
+
+    #[test]
+    fn a_draft_that_a_kill_left_is_no_record_and_is_swept() {
+        let dir = tempfile::tempdir().unwrap();
+        fs::write(registry(&dir).path.join(".tmpAbc"), VERSION_1).unwrap();
+        assert_eq!(registry(&dir).all(), []);
+        registry(&dir).tidy();
+        assert_eq!(registry(&dir).files().count(), 0);
+    }
+
+    #[tokio::test]
+    async fn a_newer_record_is_refused_and_left_alone() {
+        let dir = tempfile::tempdir().unwrap();
+        let record: Record = serde_json::from_str(VERSION_1).unwrap();
+        let file = registry(&dir).file(&record.point);
+        fs::write(&file, r#"{"version":2}"#).unwrap();
+        let refusal = registry(&dir).claim(&record).err().unwrap().to_string();
+        assert!(refusal.contains("format version 2"), "{refusal}");
+        let elsewhere = Record {
+            point: "/other".into(),
+            ..record
+        };
+        registry(&dir).claim(&elsewhere).unwrap();
+        assert_eq!(fs::read_to_string(file).unwrap(), r#"{"version":2}"#);
+    }
+
+    #[test]
+    fn a_directory_that_others_can_reach_is_not_trusted() {
+        let dir = tempfile::tempdir().unwrap();
+        let private = registry(&dir).path;
+        std::os::unix::fs::symlink(&private, dir.path().join("link")).unwrap();
+        assert!(Registry::open_at(dir.path().join("link")).is_err());
+        fs::set_permissions(&private, fs::Permissions::from_mode(0o755)).unwrap();
+        assert!(Registry::open_at(private).is_err());
+    }
+}
