@@ -1,6 +1,11 @@
 //! A `[cells.NAME]` table.
 
-use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::de::value::MapAccessDeserializer;
+use serde::de::{self, MapAccess, Visitor};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use super::paths::{Patterns, RepoPath};
 use super::syntax::caseless;
@@ -47,15 +52,31 @@ pub(crate) enum Source {
     },
 }
 
+impl Source {
+    /// Whether Nix builds the tree.
+    pub(crate) fn is_nix(&self) -> bool {
+        matches!(
+            self,
+            Self::Discovered | Self::Flake { .. } | Self::Nix { .. }
+        )
+    }
+}
+
 /// One cell's definition. The default is a discovered cell with no settings.
 #[derive(Debug, Clone, Default, PartialEq, Deserialize)]
 #[serde(try_from = "Table")]
 pub(crate) struct Cell {
     pub(crate) source: Source,
     pub(crate) watch: Option<Patterns>,
+    /// Whether Nix evaluates the cell as `nix build --impure` does.
+    pub(crate) impure: bool,
     pub(crate) subdir: Option<RepoPath>,
     pub(crate) root_marker: Option<String>,
     pub(crate) patches: Vec<RepoPath>,
+    /// The `strip` of each of `patches` that sets one.
+    pub(crate) patch_strips: BTreeMap<RepoPath, usize>,
+    /// A file of the repository that becomes the cell's build file.
+    pub(crate) build_file: Option<RepoPath>,
     /// `None` means `check`, except that a Nix cell then shows links into the store as their
     /// targets and keeps the others.
     pub(crate) symlinks: Option<Symlinks>,
@@ -78,12 +99,51 @@ struct Table {
     submodules: Option<bool>,
     path: Option<String>,
     fileset: Option<String>,
+    lockfile: Option<RepoPath>,
+    impure: Option<bool>,
     watch: Option<Patterns>,
     subdir: Option<RepoPath>,
     root_marker: Option<String>,
-    patches: Vec<RepoPath>,
+    patches: Vec<PatchEntry>,
+    build_file: Option<RepoPath>,
     symlinks: Option<Symlinks>,
     symlink_level: u32,
+}
+
+/// One item of `patches`: a path, or a table with `file` and `strip`.
+struct PatchEntry(PatchTable);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct PatchTable {
+    file: RepoPath,
+    strip: Option<usize>,
+}
+
+// An untagged enum would accept the same, but its errors do not say what is wrong.
+impl<'de> Deserialize<'de> for PatchEntry {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct PathOrTable;
+
+        impl<'de> Visitor<'de> for PathOrTable {
+            type Value = PatchTable;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a path, or { file = \"PATH\", strip = NUMBER }")
+            }
+
+            fn visit_str<E: de::Error>(self, path: &str) -> Result<PatchTable, E> {
+                let file = RepoPath::try_from(path.to_owned()).map_err(E::custom)?;
+                Ok(PatchTable { file, strip: None })
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<PatchTable, A::Error> {
+                PatchTable::deserialize(MapAccessDeserializer::new(table))
+            }
+        }
+
+        deserializer.deserialize_any(PathOrTable).map(Self)
+    }
 }
 
 impl Table {
@@ -94,6 +154,7 @@ impl Table {
             ("archive", self.archive.is_some()),
             ("git", self.git.is_some()),
             ("path", self.path.is_some()),
+            ("lockfile", self.lockfile.is_some()),
         ];
         let kinds: Vec<&str> = kinds.iter().filter(|k| k.1).map(|k| k.0).collect();
         if let [first, second, ..] = kinds[..] {
@@ -113,11 +174,16 @@ impl Table {
                     .hint(format!("remove `{key}` from this cell")));
             }
         }
-        if let (Some(_), [kind @ ("archive" | "git" | "path")]) = (&self.watch, &kinds[..]) {
-            return Err(
-                Error::usage(format!("`watch` has no effect on this `{kind}` cell"))
-                    .hint("remove it; such a cell watches just what it is made from"),
-            );
+        if let [kind @ ("archive" | "git" | "path" | "lockfile")] = kinds[..] {
+            let no_effect =
+                |key| Error::usage(format!("`{key}` has no effect on this `{kind}` cell"));
+            if self.watch.is_some() {
+                return Err(no_effect("watch")
+                    .hint("remove it; such a cell watches just what it is made from"));
+            }
+            if self.impure.is_some() {
+                return Err(no_effect("impure").hint("remove it; Nix does not build this cell"));
+            }
         }
         if self.subdir.is_some() && self.root_marker.is_some() {
             return Err(both("subdir", "root_marker"));
@@ -170,12 +236,23 @@ impl TryFrom<Table> for Cell {
         } else {
             Source::Discovered
         };
+        let mut patches = Vec::new();
+        let mut patch_strips = BTreeMap::new();
+        for PatchEntry(PatchTable { file, strip }) in table.patches {
+            if let Some(strip) = strip {
+                patch_strips.insert(file.clone(), strip);
+            }
+            patches.push(file);
+        }
         Ok(Self {
             source,
             watch: table.watch,
             subdir: table.subdir,
             root_marker: table.root_marker,
-            patches: table.patches,
+            impure: table.impure.unwrap_or(false),
+            patches,
+            patch_strips,
+            build_file: table.build_file,
             symlinks: table.symlinks,
             symlink_level: table.symlink_level,
         })

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::patch::{self, Patch};
 use super::{Effective, Job, Materialized, Provenance, Request, links, root};
 use crate::cell::store::{Entry, Identity, Intake, Manifest};
-use crate::config::{Cell, Source, Symlinks};
+use crate::config::{Cell, Symlinks};
 use crate::error::{Error, Result};
 
 /// Goes up whenever the same source and settings would give another tree.
@@ -38,10 +38,7 @@ pub(super) struct Fetched {
 
 impl<'a> Recipe<'a> {
     pub(super) fn new(repo: &Path, Request { name, cell, .. }: Request<'a>) -> Result<Self> {
-        let is_nix = matches!(
-            cell.source,
-            Source::Discovered | Source::Flake { .. } | Source::Nix { .. }
-        );
+        let is_nix = cell.source.is_nix();
         let paths = patch::paths(repo, name, cell)?;
         Ok(Self {
             cell,
