@@ -26,6 +26,7 @@ use crate::sys::text;
 use syntax::{Seconds, caseless};
 
 pub(crate) const FILE_NAME: &str = "turnkey.toml";
+const DEFAULT_CELLS_DIR: &str = ".turnkey/cells";
 const SYSTEM_FILE: &str = "/etc/turnkey/config.toml";
 const MAX_GLOBS: usize = 10_000;
 
@@ -38,6 +39,10 @@ caseless! {
 #[derive(Debug, Clone, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct Config {
+    /// Whether `exec` mounts in place when there is no mount.
+    pub(crate) in_place: bool,
+    /// Where the cells appear in place.
+    pub(crate) cells_dir: RepoPath,
     pub(crate) layout: Layout,
     access_policy: Option<PolicyName>,
     block_timeout: Option<Seconds>,
@@ -57,6 +62,8 @@ pub(crate) struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
+            in_place: false,
+            cells_dir: RepoPath::try_from(DEFAULT_CELLS_DIR.to_owned()).expect("it is relative"),
             layout: Layout::Auto,
             access_policy: None,
             block_timeout: None,
@@ -92,6 +99,7 @@ impl Config {
 
     pub(crate) fn parse(text: &str) -> Result<Self> {
         let config: Self = parse_toml(text)?;
+        config.check_cells_dir()?;
         config.check_outputs()?;
         config.check_globs()?;
         Ok(config)
@@ -135,6 +143,30 @@ impl Config {
             ))
             .hint("name directories instead, which cover all that is in them")),
         }
+    }
+
+    fn check_cells_dir(&self) -> Result<()> {
+        let path = self.cells_dir.as_path();
+        let own = [".turnkey/edits", ".turnkey/patches"].map(Path::new);
+        let overlaps = |own: &&Path| own.starts_with(path) || path.starts_with(own);
+        let cause = if path.as_os_str().is_empty() {
+            "the mount would hide the whole repository"
+        } else if path.iter().any(|name| name.eq_ignore_ascii_case(".git")) {
+            "that is Git's own directory"
+        } else if own.iter().any(overlaps) {
+            "turnkey keeps edits and patches there"
+        } else if self.cells_dir.to_string().contains(char::is_control) {
+            "Git cannot be told to ignore a name with a control character"
+        } else {
+            return Ok(());
+        };
+        let message = format!(
+            "`cells_dir` cannot be {:?}: {cause}",
+            self.cells_dir.to_string()
+        );
+        Err(Error::usage(message).hint(format!(
+            "name an unused directory, such as {DEFAULT_CELLS_DIR}"
+        )))
     }
 
     fn check_outputs(&self) -> Result<()> {
@@ -185,6 +217,10 @@ mod tests {
             ("block_timeout = 0", "positive number"),
             ("layout = 'make'", "auto, plain, buck2, bazel"),
             ("outputs = ['root']", "cannot be in `outputs`"),
+            ("cells_dir = '.'", "hide the whole repository"),
+            ("cells_dir = '.turnkey'", "edits and patches"),
+            ("cells_dir = '.git/cells'", "Git's own"),
+            ("cells_dir = '../cells'", "outside the repository"),
             ("exclude = ['../x']", "outside the repository"),
             ("[cells.a]\nflake = 'x'\ngit = 'y'", "`flake` and `git`"),
             ("[cells.a]\nflake = 'x'\nsha256 = 'y'", "`sha256` needs"),

@@ -24,6 +24,18 @@ pub(crate) struct Composition {
     pub(crate) outputs: BTreeMap<String, PathBuf>,
     /// What is hidden from `root/`.
     pub(crate) exclude: Patterns,
+    /// What a tool must find at a fixed name in the checkout, by its path from the repository's
+    /// root. Only a mount in place has any.
+    pub(crate) checkout_files: BTreeMap<PathBuf, CheckoutFile>,
+}
+
+/// A generated file in the checkout. Git does not see it, it never replaces a file of the user's,
+/// and it goes when the mount does.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum CheckoutFile {
+    Text(Vec<u8>),
+    /// A symbolic link with this target.
+    Link(PathBuf),
 }
 
 /// A caller that the policy is holding.
@@ -39,6 +51,11 @@ pub(crate) struct Blocked {
 /// Told of each change made through the view before it returns to its caller. The path is
 /// relative to the repository, and may be a directory that was renamed or removed.
 pub(crate) type SaveHook = Arc<dyn Fn(&Path) + Send + Sync>;
+
+/// Returns once every earlier change to the repository has shut the gates that it concerns. It is
+/// called for each path that enters a mount in place under a strict policy, so it must be cheap
+/// when nothing has changed.
+pub(crate) type ChangeBarrier = Arc<dyn Fn() + Send + Sync>;
 
 /// Shows compositions. Every method may block, so none is called on an async thread.
 pub(crate) trait Backend: Send + Sync {

@@ -8,5 +8,8 @@ pub(crate) mod backend;
 pub(crate) mod filesystem;
 pub(crate) mod fuse;
 pub(crate) mod layout;
+mod placement;
 pub(crate) mod state;
 pub(crate) mod symlink_farm;
+
+pub(crate) use placement::Placement;
