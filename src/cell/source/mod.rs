@@ -35,7 +35,7 @@ pub(crate) use provenance::{AppliedPatch, Effective, Provenance};
 pub(crate) use watch::Watch;
 
 use crate::cell::store::{Lock, Store};
-use crate::cell::tree::StoreDir;
+use crate::cell::tree::{Links, StoreDir, Tree};
 use crate::config::CellName;
 use crate::config::{Cell, Symlinks};
 use crate::error::{Error, Result};
@@ -49,6 +49,8 @@ use recipe::Recipe;
 /// it remembers the hashes of unchanged files, and its own writes to `turnkey.lock`.
 pub(crate) struct Sources {
     repo: PathBuf,
+    /// Where tools see the repository: `repo`, or `root/` of a composed view.
+    seen_at: PathBuf,
     data: PathBuf,
     cache: PathBuf,
     store: Store,
@@ -70,11 +72,18 @@ pub(crate) struct Request<'a> {
 /// it for longer.
 #[derive(Debug)]
 pub(crate) struct Materialized {
-    /// Never changes. Index it with `Links::Keep`.
+    /// Never changes. For a lockfile cell it lacks the packages; see [`Materialized::index`].
     pub(crate) root: PathBuf,
     pub(crate) provenance: Provenance,
     pub(crate) warnings: Vec<String>,
     _lease: Lock,
+}
+
+impl Materialized {
+    /// Indexes the cell into the new file `index`, as the successor of `previous`.
+    pub(crate) fn index(&self, previous: Option<&Tree>, index: &Path) -> Result<Tree> {
+        Tree::build(&self.root, Links::Keep, previous, index)
+    }
 }
 
 impl Sources {
@@ -83,9 +92,16 @@ impl Sources {
         Ok(Self::under(repo, dirs::data()?, dirs::cache()?))
     }
 
+    /// Says where tools see the repository. Links from a cell to workspace members lead there.
+    pub(crate) fn seen_at(mut self, directory: &Path) -> Self {
+        self.seen_at = directory.to_owned();
+        self
+    }
+
     fn under(repo: &Path, data: PathBuf, cache: PathBuf) -> Self {
         Self {
             repo: repo.to_owned(),
+            seen_at: repo.to_owned(),
             store: Store::under(&data),
             archives: Archives::new(&cache),
             lockfile: Arc::new(Lockfile::new(repo, &cache)),
@@ -100,6 +116,7 @@ impl Sources {
     pub(crate) fn transforms(&self, name: &CellName, cell: &Cell) -> Result<bool> {
         Ok(cell.subdir.is_some()
             || cell.root_marker.is_some()
+            || cell.build_file.is_some()
             || !matches!(cell.symlinks, None | Some(Symlinks::Keep))
             || !patch::paths(&self.repo, name, cell)?.is_empty())
     }

@@ -1,12 +1,13 @@
 //! What was asked for, and what that turned out to be.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
 use super::git::Commit;
 use crate::cell::store::Identity;
 use crate::config::{Source, Symlinks};
+use crate::error::Result;
 
 /// Says exactly what a cell in the embedded store holds.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,7 +36,24 @@ pub(crate) enum Effective {
     Nix { store_path: String },
 }
 
+impl Provenance {
+    /// A plain directory with the whole cell, whose entry in the store has the tree `root`.
+    pub(crate) fn directory(&self, root: &Path) -> Result<PathBuf> {
+        Ok(root.to_owned())
+    }
+}
+
 impl Effective {
+    /// The source's part of an [`Identity`]. Stored entries are found by this text.
+    pub(crate) fn describe(&self) -> String {
+        match self {
+            Self::Git { commit, submodules } => format!("git {commit} {submodules}"),
+            Self::Archive { sha256 } => format!("archive {sha256}"),
+            Self::Path { tree_hash } => format!("path {tree_hash}"),
+            Self::Nix { store_path } => format!("nix {store_path}"),
+        }
+    }
+
     pub(super) fn git(commit: &Commit, submodules: bool) -> Self {
         let commit = commit.to_string();
         Self::Git { commit, submodules }

@@ -33,11 +33,9 @@ impl Sources {
         };
         let patches = patch::paths(&self.repo, name, cell).unwrap_or_default();
         let mut files: Vec<_> = patches.iter().map(|path| self.repo.join(path)).collect();
-        files.extend(
-            cell.patches
-                .iter()
-                .map(|path| self.repo.join(path.as_path())),
-        );
+        for path in cell.patches.iter().chain(&cell.build_file) {
+            files.push(self.repo.join(path.as_path()));
+        }
         files.push(watch.patches.clone());
         match &cell.source {
             Source::Archive { location, .. } => files.extend(local_file(&self.repo, location)),
