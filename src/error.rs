@@ -1,47 +1,87 @@
-//! The one error type: a cause, a remedy, and the exit status that goes with them.
+//! The crate's one error type.
+//!
+//! An [`Error`] has a message that names the cause, and usually a hint with the remedy. Both are
+//! for people. Code that must tell errors apart asks for the [`Kind`] or the source, and never
+//! looks at the text.
 
 use std::fmt::{self, Display};
+use std::io;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::Arc;
 
 /// The result of anything that can fail with an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
-/// A failure, worded for the person who has to mend it.
-#[derive(Debug, Clone, PartialEq, Eq)]
+/// A failure, worded for the person who has to fix it.
+///
+/// Its text includes the cause. [`source`](std::error::Error::source) gives that cause as a value,
+/// such as an [`io::Error`]. Two errors are equal if their kind and text are.
+#[derive(Debug, Clone)]
 pub struct Error {
     kind: Kind,
     message: String,
     hint: Option<String>,
+    source: Option<Arc<dyn std::error::Error + Send + Sync>>,
 }
 
+/// What sort of failure an [`Error`] is. It decides the exit status.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Kind {
+pub(crate) enum Kind {
+    /// Something went wrong at run time.
     Failure,
+    /// The command line or the configuration is wrong.
     Usage,
+    /// A wait ran past the limit that the user gave.
     Timeout,
+    /// The caller no longer wants the result.
+    Cancelled,
+    /// A child process showed no activity for too long, and was stopped.
+    Stalled,
 }
 
 impl Error {
-    /// Something went wrong at run time.
-    pub(crate) fn failure(message: impl Into<String>) -> Self {
-        Self::new(Kind::Failure, message.into())
-    }
-
-    /// The command line or the configuration is wrong.
-    pub(crate) fn usage(message: impl Into<String>) -> Self {
-        Self::new(Kind::Usage, message.into())
-    }
-
-    /// A wait ran out.
-    pub(crate) fn timeout(message: impl Into<String>) -> Self {
-        Self::new(Kind::Timeout, message.into())
-    }
-
-    fn new(kind: Kind, message: String) -> Self {
+    pub(crate) fn new(kind: Kind, message: impl Into<String>) -> Self {
         Self {
             kind,
-            message,
+            message: message.into(),
             hint: None,
+            source: None,
         }
+    }
+
+    /// An error of [`Kind::Failure`].
+    pub(crate) fn failure(message: impl Into<String>) -> Self {
+        Self::new(Kind::Failure, message)
+    }
+
+    /// An error of [`Kind::Usage`].
+    pub(crate) fn usage(message: impl Into<String>) -> Self {
+        Self::new(Kind::Usage, message)
+    }
+
+    /// An error of [`Kind::Timeout`].
+    pub(crate) fn timeout(message: impl Into<String>) -> Self {
+        Self::new(Kind::Timeout, message)
+    }
+
+    /// An error of [`Kind::Cancelled`].
+    pub(crate) fn cancelled() -> Self {
+        Self::new(Kind::Cancelled, "cancelled")
+    }
+
+    /// A failed I/O operation. `what` reads like "cannot read /a/b".
+    ///
+    /// An [`Error`] that travelled through a reader or writer inside `cause` keeps its kind.
+    pub(crate) fn io(what: impl Display, cause: impl Into<io::Error>) -> Self {
+        let cause = match cause.into().downcast::<Self>() {
+            Ok(inner) => return inner.about(what),
+            Err(cause) => cause,
+        };
+        let mut error = Self::failure(format!("{what}: {cause}"));
+        if let io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded = cause.kind() {
+            error = error.hint("free some disk space; `turnkey gc` removes old generations");
+        }
+        error.with_source(cause)
     }
 
     /// Adds the remedy.
@@ -51,10 +91,20 @@ impl Error {
         self
     }
 
-    /// Says in front of the message what it is about.
+    /// Puts what the error is about in front of its message.
     #[must_use]
     pub(crate) fn about(mut self, subject: impl Display) -> Self {
         self.message = format!("{subject}: {}", self.message);
+        self
+    }
+
+    /// Attaches the underlying error, for [`Self::source_as`]. The message stays as it is.
+    #[must_use]
+    pub(crate) fn with_source(
+        mut self,
+        source: impl std::error::Error + Send + Sync + 'static,
+    ) -> Self {
+        self.source = Some(Arc::new(source));
         self
     }
 
@@ -65,9 +115,28 @@ impl Error {
         self
     }
 
+    /// Wraps the error for a `Read` or `Write` implementation. [`Self::io`] unwraps it again.
+    pub(crate) fn into_io(self) -> io::Error {
+        io::Error::new(self.io_kind().unwrap_or(io::ErrorKind::Other), self)
+    }
+
+    pub(crate) fn kind(&self) -> Kind {
+        self.kind
+    }
+
+    /// The underlying error, if it has the type `E`.
+    pub(crate) fn source_as<E: std::error::Error + 'static>(&self) -> Option<&E> {
+        self.source.as_deref()?.downcast_ref()
+    }
+
+    /// The kind of the I/O error behind this one, if there is one.
+    pub(crate) fn io_kind(&self) -> Option<io::ErrorKind> {
+        self.source_as::<io::Error>().map(io::Error::kind)
+    }
+
     pub(crate) fn exit_status(&self) -> u8 {
-        match self.kind {
-            Kind::Failure => 1,
+        match self.kind() {
+            Kind::Failure | Kind::Cancelled | Kind::Stalled => 1,
             Kind::Usage => 2,
             Kind::Timeout => 124,
         }
@@ -84,7 +153,24 @@ impl Display for Error {
     }
 }
 
-impl std::error::Error for Error {}
+impl std::error::Error for Error {
+    fn source(&self) -> Option<&(dyn std::error::Error + 'static)> {
+        Some(self.source.as_deref()?)
+    }
+}
+
+impl PartialEq for Error {
+    fn eq(&self, other: &Self) -> bool {
+        self.kind == other.kind && self.message == other.message && self.hint == other.hint
+    }
+}
+
+impl Eq for Error {}
+
+// The source is a trait object, which would take these two traits away from a public type. It is
+// never changed after the error is made, so a panic cannot leave it half updated.
+impl UnwindSafe for Error {}
+impl RefUnwindSafe for Error {}
 
 /// Turns an I/O error into an [`Error`] that says what was being done.
 pub(crate) trait Context<T> {
@@ -92,30 +178,45 @@ pub(crate) trait Context<T> {
     fn context<S: Display>(self, what: impl FnOnce() -> S) -> Result<T>;
 }
 
-impl<T, E: Into<std::io::Error>> Context<T> for Result<T, E> {
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     fn context<S: Display>(self, what: impl FnOnce() -> S) -> Result<T> {
-        use std::io::ErrorKind::{QuotaExceeded, StorageFull};
-        self.map_err(|cause| {
-            let cause: std::io::Error = cause.into();
-            let error = Error::failure(format!("{}: {cause}", what()));
-            match cause.kind() {
-                StorageFull | QuotaExceeded => {
-                    error.hint("free some disk space; `turnkey gc` removes old generations")
-                }
-                _ => error,
-            }
-        })
+        self.map_err(|cause| Error::io(what(), cause))
     }
 }
 
-/// The one of `known` that `typed` is most likely a slip for.
+/// The name in `known` that is most like the mistyped name `typed`.
 pub(crate) fn nearest<'a>(
     typed: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
     let typed = typed.to_lowercase();
-    let likeness = |name: &str| strsim::jaro_winkler(&typed, &name.to_lowercase());
+    let similarity = |name: &str| strsim::jaro_winkler(&typed, &name.to_lowercase());
     known
         .into_iter()
-        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::error::Error as _;
+
+    use super::*;
+
+    #[test]
+    fn an_io_error_stays_available_as_the_source() {
+        let error = Error::io("cannot read x", rustix::io::Errno::ACCESS).about("cell a");
+        assert_eq!(error.io_kind(), Some(io::ErrorKind::PermissionDenied));
+        assert!(error.source().unwrap().is::<io::Error>());
+        assert_eq!(
+            error.to_string(),
+            "cell a: cannot read x: Permission denied (os error 13)"
+        );
+    }
+
+    #[test]
+    fn an_error_keeps_its_kind_on_the_way_through_a_reader() {
+        let error = Error::io("cannot unpack", Error::cancelled().into_io());
+        assert_eq!(error.kind(), Kind::Cancelled);
+        assert_eq!(error.to_string(), "cannot unpack: cancelled");
+    }
 }
