@@ -2,12 +2,14 @@
 //!
 //! An [`Error`] has a message that names the cause, and usually a hint with the remedy. Both are
 //! for people. Code that must tell errors apart asks for the [`Kind`] or the source, and never
-//! looks at the text.
+//! looks at the text. Passwords and tokens are hidden in all text as it is added.
 
 use std::fmt::{self, Display};
 use std::io;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::Arc;
+
+use crate::sys::secrets;
 
 /// The result of anything that can fail with an [`Error`].
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -43,7 +45,7 @@ impl Error {
     pub(crate) fn new(kind: Kind, message: impl Into<String>) -> Self {
         Self {
             kind,
-            message: message.into(),
+            message: secrets::hide(&message.into()).into_owned(),
             hint: None,
             source: None,
         }
@@ -87,14 +89,14 @@ impl Error {
     /// Adds the remedy.
     #[must_use]
     pub(crate) fn hint(mut self, hint: impl Into<String>) -> Self {
-        self.hint = Some(hint.into());
+        self.hint = Some(secrets::hide(&hint.into()).into_owned());
         self
     }
 
     /// Puts what the error is about in front of its message.
     #[must_use]
     pub(crate) fn about(mut self, subject: impl Display) -> Self {
-        self.message = format!("{subject}: {}", self.message);
+        self.message = format!("{}: {}", secrets::hide(&subject.to_string()), self.message);
         self
     }
 

@@ -18,6 +18,7 @@ pub(crate) mod proc;
 pub(crate) mod process;
 pub(crate) mod process_group;
 pub(crate) mod programs;
+pub(crate) mod secrets;
 pub(crate) mod signature;
 pub(crate) mod text;
 pub(crate) mod versioned;
