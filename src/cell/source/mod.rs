@@ -3,10 +3,10 @@
 //! A source is fetched into a [`Manifest`](crate::cell::store::Manifest), a [`Recipe`] gives that its
 //! root, its links and its patches, and the store commits the result under its identity.
 
-mod archive;
+pub(crate) mod archive;
 mod fetch;
 mod files;
-mod git;
+pub(crate) mod git;
 mod job;
 mod links;
 mod lockfile;
