@@ -111,6 +111,8 @@ impl Order {
                 previous,
                 &workdir.index_path(),
             )?
+        } else if let Some(made) = &materialized {
+            made.index(previous, &workdir.index_path())?
         } else {
             let links = if self.cell.symlinks.is_some() {
                 Links::Keep

@@ -202,6 +202,7 @@ impl Ledger {
                 status.sync(&cause.reason);
             }
         }
+        after.layout_pending |= book.holds == 0 && book.changes.contains_key(&Target::Layout);
         if after == before {
             return;
         }

@@ -29,7 +29,7 @@ pub(crate) use settings::no_such_cell;
 use crate::cell::history::History;
 use crate::error::Result;
 use crate::policy::{Access, MountPolicy};
-use crate::view::backend::{Backend, Composition, SaveHook};
+use crate::view::backend::{Backend, ChangeBarrier, Composition, SaveHook};
 use crate::view::state::StateMachine;
 use engine::Engine;
 use settings::Settings;
@@ -72,6 +72,11 @@ impl Updater {
     pub(crate) fn save_hook(&self) -> SaveHook {
         let router = Arc::clone(&self.0.router);
         Arc::new(move |path| router.changed(path))
+    }
+
+    pub(crate) fn change_barrier(&self) -> ChangeBarrier {
+        let watcher = Arc::clone(&self.0.watcher);
+        Arc::new(move || watcher.drain())
     }
 
     pub(crate) fn handle(&self) -> Handle {

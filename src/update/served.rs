@@ -50,7 +50,6 @@ impl Served {
     pub(super) fn load(history: History) -> Result<Self> {
         fn usable<T>(result: Result<T, Unusable>) -> Result<Option<T>> {
             match result {
-                Err(Unusable::Newer(error)) => Err(error),
                 Err(Unusable::Damaged(error)) => {
                     tracing::warn!(
                         "{}",
@@ -58,6 +57,7 @@ impl Served {
                     );
                     Ok(None)
                 }
+                Err(other) => Err(other.into()),
                 Ok(value) => Ok(Some(value)),
             }
         }

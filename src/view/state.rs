@@ -30,6 +30,8 @@ pub(crate) struct States {
     /// is not in `cells` may yet appear.
     pub(crate) config: Status,
     pub(crate) cells: BTreeMap<CellName, Status>,
+    /// A file that the layout is made from has changed, and the generated files have yet to follow.
+    pub(crate) layout_pending: bool,
 }
 
 /// One state, and why.

@@ -263,9 +263,13 @@ async fn store_paths(
         },
     ) in inputs
     {
-        if source.is_some() && !imports.contains_key(&store_path) {
+        if let Some(source) = source
+            && !imports.contains_key(&store_path)
+        {
             let root = PathBuf::from(&store_path);
-            let imported = blocking(move || fileset::import_directory(&root, "source")).await;
+            let imported =
+                blocking(move || fileset::import_directory(&source.directory(&root)?, "source"))
+                    .await;
             imports.insert(
                 store_path.clone(),
                 imported.map_err(|error| error.about(format!("the input `{name}`")))?,

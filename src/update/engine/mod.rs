@@ -40,7 +40,7 @@ pub(super) struct Engine {
     pub(super) handle: Handle,
     pub(super) router: Arc<Router>,
     requests: mpsc::UnboundedReceiver<Request>,
-    watcher: Arc<Watcher>,
+    pub(super) watcher: Arc<Watcher>,
     nix: Nix,
     sources: Arc<Sources>,
 
@@ -246,6 +246,7 @@ impl Engine {
             .min_by_key(rank);
         self.handle.shown.lock().rolled_back = self.served.log.rollback.is_some();
         self.handle.ledger.publish(|states| {
+            states.layout_pending &= self.layout_stale;
             states.generation = self.served.log.current;
             states.config = config.unwrap_or_default();
             states.cells = self.board.targets().filter_map(cell).collect();

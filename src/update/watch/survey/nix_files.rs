@@ -33,7 +33,7 @@ impl Kind {
                 (local_flake(installable), !installable.starts_with("path:"))
             }
             Source::Nix { file, .. } => (Some(file.as_path().to_owned()), false),
-            Source::Archive { .. } | Source::Git { .. } | Source::Path { .. } => return None,
+            _ => return None,
         };
         Some(Self::Cell {
             entry,
