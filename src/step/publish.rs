@@ -44,7 +44,7 @@ pub(super) fn temporaries(journal: &Path) -> Result<Vec<PathBuf>> {
     let outputs = match versioned::read_json(journal, VERSION) {
         Ok(Some(Journal { outputs })) => outputs,
         Ok(None) | Err(Unusable::Damaged(_)) => Vec::new(),
-        Err(Unusable::Newer(error)) => return Err(error),
+        Err(other) => return Err(other.into()),
     };
     Ok(outputs.iter().flat_map(|key| beside(key.path())).collect())
 }

@@ -52,8 +52,8 @@ impl Record {
     pub(super) fn load(path: &Path) -> Result<Option<Self>> {
         let error = match versioned::read_json(path, VERSION) {
             Ok(record) => return Ok(record),
-            Err(Unusable::Newer(error)) => return Err(error),
             Err(Unusable::Damaged(error)) => error,
+            Err(other) => return Err(other.into()),
         };
         tracing::debug!("{error}");
         Ok(None)

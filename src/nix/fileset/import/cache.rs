@@ -91,7 +91,7 @@ impl Cache {
         match versioned::read_json(path, VERSION) {
             Ok(cache) => Ok(cache.unwrap_or_default()),
             Err(Unusable::Damaged(_)) => Ok(Self::default()),
-            Err(Unusable::Newer(error)) => Err(error),
+            Err(other) => Err(other.into()),
         }
     }
 
