@@ -5,19 +5,20 @@ use std::fmt;
 
 use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, MapAccess, Visitor};
-use serde::{Deserialize, Deserializer, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::paths::{Patterns, RepoPath};
 use super::syntax::caseless;
 use crate::config::CellName;
 use crate::error::{Error, Result};
+use crate::sys::secrets;
 
 caseless! {
     /// What happens to a cell's symbolic links.
     enum Symlinks { Check = "check", Resolve = "resolve", Drop = "drop", Keep = "keep" }
 }
 
-/// Where a cell's tree comes from, as declared.
+/// Where a cell's tree comes from, as declared. Serializing it hides the secrets in its URLs.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub(crate) enum Source {
@@ -25,6 +26,7 @@ pub(crate) enum Source {
     #[default]
     Discovered,
     Flake {
+        #[serde(serialize_with = "without_secrets")]
         installable: String,
     },
     Nix {
@@ -34,11 +36,13 @@ pub(crate) enum Source {
     },
     Archive {
         /// A URL, or a path that starts at the repository's root.
+        #[serde(serialize_with = "without_secrets")]
         location: String,
         /// Required, but only the fetch can say what to write.
         sha256: Option<String>,
     },
     Git {
+        #[serde(serialize_with = "without_secrets")]
         url: String,
         #[serde(rename = "ref")]
         reference: Option<String>,
@@ -50,6 +54,12 @@ pub(crate) enum Source {
         path: String,
         fileset: Option<String>,
     },
+    /// The packages that a language's own lockfile pins.
+    Lockfile { file: RepoPath },
+}
+
+fn without_secrets<S: Serializer>(url: &str, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.serialize_str(&secrets::hide(url))
 }
 
 impl Source {
@@ -107,7 +117,7 @@ struct Table {
     patches: Vec<PatchEntry>,
     build_file: Option<RepoPath>,
     symlinks: Option<Symlinks>,
-    symlink_level: u32,
+    symlink_level: Option<u32>,
 }
 
 /// One item of `patches`: a path, or a table with `file` and `strip`.
@@ -188,10 +198,24 @@ impl Table {
         if self.subdir.is_some() && self.root_marker.is_some() {
             return Err(both("subdir", "root_marker"));
         }
-        if self.symlink_level > 1 {
+        for (key, given) in [
+            ("subdir", self.subdir.is_some()),
+            ("root_marker", self.root_marker.is_some()),
+            ("build_file", self.build_file.is_some()),
+            ("symlinks", self.symlinks.is_some()),
+            ("symlink_level", self.symlink_level.is_some()),
+        ] {
+            if given && self.lockfile.is_some() {
+                return Err(
+                    Error::usage(format!("a `lockfile` cell cannot have `{key}`")).hint(
+                        "remove it; such a cell has the layout that its language's tools expect",
+                    ),
+                );
+            }
+        }
+        if let Some(level @ 2..) = self.symlink_level {
             return Err(Error::usage(format!(
-                "`symlink_level` is {}, but a cell stands one directory deep",
-                self.symlink_level
+                "`symlink_level` is {level}, but a cell stands one directory deep"
             ))
             .hint("use 0 or 1, or set `symlinks` to resolve, drop or keep"));
         }
@@ -233,6 +257,8 @@ impl TryFrom<Table> for Cell {
                 path,
                 fileset: table.fileset,
             }
+        } else if let Some(file) = table.lockfile {
+            Source::Lockfile { file }
         } else {
             Source::Discovered
         };
@@ -254,7 +280,7 @@ impl TryFrom<Table> for Cell {
             patch_strips,
             build_file: table.build_file,
             symlinks: table.symlinks,
-            symlink_level: table.symlink_level,
+            symlink_level: table.symlink_level.unwrap_or(0),
         })
     }
 }

@@ -1,7 +1,7 @@
 //! Versioned files that are written whole or not at all.
 
 use std::fs;
-use std::io::{ErrorKind, Write};
+use std::io::{self, ErrorKind, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 
@@ -15,7 +15,10 @@ use crate::error::{Context, Error, Result};
 pub(crate) enum Unusable {
     /// A later release wrote it. It must be left untouched.
     Newer(Error),
-    /// It is unreadable or makes no sense. It may be set aside and made again.
+    /// It could not be read just now, as with `EACCES`, `EMFILE` or `EIO`. It may well be sound, so
+    /// it must be left untouched too.
+    Unreadable(Error),
+    /// It was read, and makes no sense. It may be set aside and made again.
     Damaged(Error),
 }
 
@@ -24,11 +27,25 @@ impl Unusable {
         let error = Error::failure(format!("{} is damaged: {cause}", path.display()));
         Self::Damaged(error.hint("delete it, and it is made again"))
     }
+
+    /// Sorts a failure to read `path`. Only one that shows what is at the path means damage.
+    pub(crate) fn from_io(path: &Path, cause: io::Error) -> Self {
+        match cause.kind() {
+            ErrorKind::NotFound | ErrorKind::NotADirectory | ErrorKind::IsADirectory => {
+                Self::damaged(path, cause)
+            }
+            _ => Self::Unreadable(
+                Error::io(format_args!("cannot read {}", path.display()), cause)
+                    .hint("fix that and try again; the file was left untouched"),
+            ),
+        }
+    }
 }
 
 impl From<Unusable> for Error {
     fn from(unusable: Unusable) -> Self {
-        let (Unusable::Newer(error) | Unusable::Damaged(error)) = unusable;
+        let (Unusable::Newer(error) | Unusable::Unreadable(error) | Unusable::Damaged(error)) =
+            unusable;
         error
     }
 }
@@ -58,7 +75,7 @@ pub(crate) fn read_json<T: DeserializeOwned>(
     }
     let bytes = match fs::read(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        other => other.map_err(|error| Unusable::damaged(path, error))?,
+        other => other.map_err(|cause| Unusable::from_io(path, cause))?,
     };
     let damaged = |error: serde_json::Error| Unusable::damaged(path, error);
     let head: Head = serde_json::from_slice(&bytes).map_err(damaged)?;
@@ -81,7 +98,7 @@ pub(crate) fn write_json<T: Serialize>(path: &Path, version: u32, value: &T) -> 
 
 /// Replaces `path` by one rename, making its directory if need be.
 pub(crate) fn write_atomically(path: &Path, bytes: &[u8]) -> Result<()> {
-    let write = || -> std::io::Result<()> {
+    let write = || -> io::Result<()> {
         let directory = path.parent().unwrap_or(Path::new("."));
         fs::create_dir_all(directory)?;
         let mut file = tempfile::Builder::new()
@@ -105,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn newer_and_damaged_files_are_told_apart() {
+    fn newer_damaged_and_unreadable_files_are_told_apart() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("sub/file.json");
         assert_eq!(read_json::<Sample>(&path, 1).unwrap(), None);
@@ -116,5 +133,10 @@ mod tests {
         fs::write(&path, "{\"version\":1,").unwrap();
         let damaged = read_json::<Sample>(&path, 1);
         assert!(matches!(damaged, Err(Unusable::Damaged(_))));
+        // Unlike a mode, a link to itself stops root too.
+        fs::remove_file(&path).unwrap();
+        std::os::unix::fs::symlink(&path, &path).unwrap();
+        let unreadable = read_json::<Sample>(&path, 1);
+        assert!(matches!(unreadable, Err(Unusable::Unreadable(_))));
     }
 }

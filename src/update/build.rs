@@ -130,6 +130,7 @@ impl Order {
                 .derivation
                 .as_ref()
                 .and_then(|derivation| derivation.path.clone()),
+            output: output.map(|(path, _)| path.display().to_string()),
             warnings: materialized
                 .iter()
                 .flat_map(|made| made.warnings.clone())

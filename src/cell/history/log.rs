@@ -50,6 +50,9 @@ pub(crate) struct Record {
     pub(crate) store_path: String,
     pub(crate) declared: Source,
     pub(crate) derivation: Option<String>,
+    /// What Nix built, even if a patched copy of that is served.
+    #[serde(default)]
+    pub(crate) output: Option<String>,
     /// Present if it lies in the embedded store.
     pub(crate) source: Option<Provenance>,
     /// What is odd about it, such as a link that leaves the cell.

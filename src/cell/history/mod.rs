@@ -103,6 +103,11 @@ impl History {
         })
     }
 
+    /// Where the history is kept. A sweep leaves alone what others put there.
+    pub(crate) fn directory(&self) -> &Path {
+        &self.directory
+    }
+
     pub(crate) fn read(&self) -> Result<Log, Unusable> {
         Ok(versioned::read_json(&self.file(), log::VERSION)?.unwrap_or_default())
     }
@@ -113,7 +118,7 @@ impl History {
         let mut log = match versioned::read_json(&self.file(), log::VERSION) {
             Ok(Some(log)) => log,
             Ok(None) | Err(Unusable::Damaged(_)) => remembered.clone(),
-            Err(Unusable::Newer(error)) => return Err(error),
+            Err(unusable) => return Err(unusable.into()),
         };
         change(&mut log);
         versioned::write_json(&self.file(), log::VERSION, &log)?;

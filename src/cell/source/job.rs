@@ -1,47 +1,51 @@
-//! What the caller of a long operation can see and stop.
+//! The link between a long, blocking operation and its caller: cancellation and the build log.
 
-use std::fs;
 use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::cell::store::Lock;
-use crate::error::{Context, Error, Result};
+use crate::error::{Error, Result};
+use crate::sys::{dirs, secrets};
 
-/// How often a wait looks whether it was cancelled.
+/// How often a wait checks whether the job was cancelled.
 pub(super) const TICK: Duration = Duration::from_millis(25);
 
-/// The surroundings of one blocking call.
+/// The context of one blocking call.
 #[derive(Clone, Copy)]
 pub(crate) struct Job<'a> {
     /// Once set, the call ends its child processes and soon returns an error.
     pub(crate) cancel: &'a AtomicBool,
-    /// Takes lines for the cell's build log.
+    /// Takes lines for the cell's build log. Write to it with [`Job::note`].
     pub(crate) log: &'a (dyn Fn(&str) + Sync),
     /// Absolute paths that a snapshot must never touch: the mount points of views.
     pub(crate) skip: &'a [PathBuf],
 }
 
 impl<'a> Job<'a> {
-    /// Fails if the caller has lost interest.
-    pub(super) fn proceed(self) -> Result<()> {
-        match self.cancel.load(Ordering::Relaxed) {
-            true => Err(Error::failure("cancelled")),
-            false => Ok(()),
+    /// Fails if the job has been cancelled.
+    pub(crate) fn proceed(self) -> Result<()> {
+        if self.cancel.load(Ordering::Relaxed) {
+            return Err(Error::cancelled());
         }
+        Ok(())
     }
 
-    /// `reader`, failing once the job is cancelled.
-    pub(super) fn reading(self, reader: impl Read + 'a) -> impl Read + 'a {
-        Cancellable(self, reader)
+    /// Adds a line to the build log, without the passwords and tokens in it.
+    pub(crate) fn note(self, line: &str) {
+        (self.log)(&secrets::hide(line));
     }
 
-    /// Makes `directory` if need be, and waits to have it alone.
-    pub(super) fn lock(self, directory: &Path) -> Result<Lock> {
+    /// Wraps `reader`, so that it fails once the job is cancelled.
+    pub(crate) fn reading(self, reader: impl Read + 'a) -> impl Read + 'a {
+        Cancellable { job: self, reader }
+    }
+
+    /// Makes `directory` if need be, and waits for an exclusive lock on it.
+    pub(crate) fn lock(self, directory: &Path) -> Result<Lock> {
         loop {
-            fs::create_dir_all(directory)
-                .context(|| format!("cannot create {}", directory.display()))?;
+            dirs::create_private(directory)?;
             if let Some(lock) = Lock::try_exclusive(directory)? {
                 return Ok(lock);
             }
@@ -49,19 +53,25 @@ impl<'a> Job<'a> {
         }
     }
 
-    pub(super) fn pause(self, time: Duration) -> Result<()> {
-        (0..time.as_millis() / TICK.as_millis()).try_for_each(|_| {
+    /// Sleeps for `time`, or until the job is cancelled.
+    pub(crate) fn pause(self, time: Duration) -> Result<()> {
+        let start = Instant::now();
+        while start.elapsed() < time {
             std::thread::sleep(TICK);
-            self.proceed()
-        })
+            self.proceed()?;
+        }
+        Ok(())
     }
 }
 
-struct Cancellable<'a, R>(Job<'a>, R);
+struct Cancellable<'a, R> {
+    job: Job<'a>,
+    reader: R,
+}
 
 impl<R: Read> Read for Cancellable<'_, R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.proceed().map_err(io::Error::other)?;
-        self.1.read(buffer)
+        self.job.proceed().map_err(Error::into_io)?;
+        self.reader.read(buffer)
     }
 }

@@ -1,23 +1,33 @@
 //! All that decides a cell's content besides its source, and how that is applied.
+//!
+//! A recipe finds the cell's root in the source, deals with its links, applies its patches and adds
+//! its build file. The recipe and the source together give the cell's [`Identity`] in the store.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
+use serde_json::json;
 
 use super::patch::{self, Patch};
 use super::{Effective, Job, Materialized, Provenance, Request, links, root};
-use crate::cell::store::{Entry, Identity, Intake, Manifest};
-use crate::config::{Cell, Symlinks};
+use crate::cell::store::{Entry, Identity, Intake, Manifest, Node};
+use crate::config::{Cell, Source, Symlinks};
 use crate::error::{Error, Result};
+use crate::sys::files::open_regular;
 
-/// Goes up whenever the same source and settings would give another tree.
-const MATERIALIZER: u32 = 1;
+/// Bazel and Buck2 each find a cell's `build_file` under their own name.
+const BUILD_FILE_NAMES: [&str; 2] = ["BUILD.bazel", "BUCK"];
+/// The source's own build files of these names would be read in its place, or beside it.
+const OTHER_BUILD_FILE_NAMES: [&str; 2] = ["BUILD", "BUCK.v2"];
+const MAX_BUILD_FILE_BYTES: u64 = 64 << 20;
 
 pub(super) struct Recipe<'a> {
     cell: &'a Cell,
     /// `None` only for a Nix cell.
     symlinks: Option<Symlinks>,
     patches: Vec<Patch>,
+    build_file: Option<Vec<u8>>,
 }
 
 /// Kept with a tree in the store, so that a second use has nothing to work out.
@@ -39,46 +49,43 @@ pub(super) struct Fetched {
 impl<'a> Recipe<'a> {
     pub(super) fn new(repo: &Path, Request { name, cell, .. }: Request<'a>) -> Result<Self> {
         let is_nix = cell.source.is_nix();
-        let paths = patch::paths(repo, name, cell)?;
+        let build_file = cell.build_file.as_ref();
+        let build_file = build_file.map(|path| read_build_file(repo, path.as_path()));
         Ok(Self {
             cell,
             symlinks: cell.symlinks.or((!is_nix).then_some(Symlinks::Check)),
-            patches: paths
-                .iter()
-                .map(|path| Patch::read(repo, path))
-                .collect::<Result<_>>()?,
+            patches: patch::read_all(repo, name, cell)?,
+            build_file: build_file.transpose()?,
         })
+    }
+
+    /// Goes up whenever a release would make another tree from the same input. Version 2 changed
+    /// only unpacking and patching, so other cells keep their identities.
+    fn materializer(&self) -> u32 {
+        let is_archive = matches!(self.cell.source, Source::Archive { .. });
+        if is_archive || !self.patches.is_empty() {
+            2
+        } else {
+            1
+        }
     }
 
     /// Names and URLs are left out: a mirror, or a renamed patch, gives the same cell.
     pub(super) fn identity(&self, effective: &Effective) -> Identity {
-        let Cell {
-            subdir,
-            root_marker,
-            symlink_level,
-            ..
-        } = self.cell;
-        let source = match effective {
-            Effective::Git { commit, submodules } => format!("git {commit} {submodules}"),
-            Effective::Archive { sha256 } => format!("archive {sha256}"),
-            Effective::Path { tree_hash } => format!("path {tree_hash}"),
-            Effective::Nix { store_path } => format!("nix {store_path}"),
-        };
-        let patches: Vec<_> = self
-            .patches
-            .iter()
-            .map(|patch| &patch.record.sha256)
-            .collect();
-        let all = serde_json::json!([
-            MATERIALIZER,
-            source,
-            subdir,
-            root_marker,
-            self.symlinks,
-            symlink_level,
-            patches
-        ]);
-        Identity::of(all.to_string().as_bytes())
+        let patches: Vec<_> = self.patches.iter().map(Patch::identity).collect();
+        let mut parts = vec![
+            json!(self.materializer()),
+            json!(effective.describe()),
+            json!(self.cell.subdir),
+            json!(self.cell.root_marker),
+            json!(self.symlinks),
+            json!(self.cell.symlink_level),
+            json!(patches),
+        ];
+        if let Some(content) = &self.build_file {
+            parts.push(json!(blake3::hash(content).to_hex().as_str()));
+        }
+        Identity::of(json!(parts).to_string().as_bytes())
     }
 
     /// Patches come after the root and the links are dealt with, so they apply to what the view
@@ -112,8 +119,11 @@ impl<'a> Recipe<'a> {
         refuse_holes(holes.iter().filter(needed))?;
         let mut tree = links::extract(tree, &root, self.symlinks)?;
         for patch in &self.patches {
-            (job.log)(&format!("applying {}", patch.record.path));
+            job.note(&format!("applying {}", patch.record.path));
             patch.apply(&mut tree, intake, job)?;
+        }
+        if let Some(content) = &self.build_file {
+            add_build_file(content, &mut tree, intake)?;
         }
         let links = tree.links();
         let notes = Notes {
@@ -133,8 +143,9 @@ impl<'a> Recipe<'a> {
         let Notes {
             root,
             symlink_level,
-            warnings,
+            mut warnings,
         } = entry.notes;
+        warnings.extend(self.patches.iter().flat_map(Patch::warnings));
         let provenance = Provenance {
             declared: self.cell.source.clone(),
             identity: self.identity(&effective),
@@ -147,7 +158,7 @@ impl<'a> Recipe<'a> {
             root,
             symlinks: self.symlinks,
             symlink_level,
-            materializer: MATERIALIZER,
+            materializer: self.materializer(),
         };
         Materialized {
             root: entry.tree,
@@ -156,6 +167,38 @@ impl<'a> Recipe<'a> {
             _lease: entry.lease,
         }
     }
+}
+
+fn read_build_file(repo: &Path, path: &Path) -> Result<Vec<u8>> {
+    let unreadable = |cause| {
+        Error::io(
+            format!("cannot read the build file {}", path.display()),
+            cause,
+        )
+        .hint("`build_file` is a file, and its path starts at the repository's root")
+    };
+    let (mut file, metadata) = open_regular(&repo.join(path)).map_err(unreadable)?;
+    if metadata.len() > MAX_BUILD_FILE_BYTES {
+        let limit = MAX_BUILD_FILE_BYTES >> 20;
+        let cause = format!("{} is larger than {limit} MiB", path.display());
+        return Err(Error::failure(cause).hint("check that `build_file` names a build file"));
+    }
+    let mut content = Vec::new();
+    file.read_to_end(&mut content).map_err(unreadable)?;
+    Ok(content)
+}
+
+fn add_build_file(content: &[u8], tree: &mut Manifest, intake: &mut Intake) -> Result<()> {
+    for name in OTHER_BUILD_FILE_NAMES.map(Path::new) {
+        if tree.get(name) != Some(&Node::Directory) {
+            tree.remove(name);
+        }
+    }
+    let blob = intake.add_bytes(content, false)?;
+    for name in BUILD_FILE_NAMES {
+        tree.insert(name.into(), Node::File(blob))?;
+    }
+    Ok(())
 }
 
 fn refuse_holes<'a>(holes: impl Iterator<Item = &'a PathBuf>) -> Result<()> {

@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle};
 
 use tempfile::TempDir;
 
-use super::manifest::{MAX_BYTES, too_many_bytes};
+use super::limits::{MAX_BYTES, too_many_bytes};
 use super::object::{Blob, Objects};
 use super::{Lock, Store};
 use crate::error::{Context, Error, Result};

@@ -8,17 +8,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::{Component, Path, PathBuf};
 
 use super::Blob;
+use super::limits::{
+    MAX_DEPTH, MAX_NAME_BYTES, MAX_PATH_BYTES, MAX_TEXT_BYTES, Totals, too_many_entries,
+};
 use crate::cell::symlink::{Links, MAX_FOLLOWED};
 use crate::error::{Error, Result};
-
-pub(crate) const MAX_ENTRIES: usize = 1_000_000;
-pub(crate) const MAX_BYTES: u64 = 32 << 30;
-/// Leaves a quarter of `PATH_MAX` for the place of the store, or of the view.
-pub(crate) const MAX_PATH_BYTES: usize = 3072;
-const MAX_NAME_BYTES: usize = 255;
-const MAX_DEPTH: usize = 512;
-/// Of all paths and link targets together.
-const MAX_TEXT_BYTES: usize = 256 << 20;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) enum Node {
@@ -38,9 +32,8 @@ pub(crate) enum Astray {
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Manifest {
     nodes: BTreeMap<PathBuf, Node>,
-    /// These three count all that was ever inserted, which bounds the work as well as the result.
-    entries: usize,
-    bytes: u64,
+    /// These two count all that was ever inserted, which bounds the work as well as the result.
+    totals: Totals,
     text_bytes: usize,
 }
 
@@ -63,10 +56,10 @@ impl Manifest {
     }
 
     pub(crate) fn get(&self, path: &Path) -> Option<&Node> {
-        match path.as_os_str().is_empty() {
-            true => Some(&Node::Directory),
-            false => self.nodes.get(path),
+        if path.as_os_str().is_empty() {
+            return Some(&Node::Directory);
         }
+        self.nodes.get(path)
     }
 
     /// Each directory comes right before what is in it.
@@ -190,7 +183,7 @@ impl Manifest {
         let parts = || name.split(|&byte| byte == b'/');
         let unfit = |cause: String| {
             Err(Error::failure(format!("{} {cause}", shown(path)))
-                .hint("no filesystem can hold it; mend the source"))
+                .hint("no filesystem can hold it; fix the source"))
         };
         if name.len() > MAX_PATH_BYTES || parts().count() > MAX_DEPTH {
             return unfit(format!(
@@ -202,11 +195,11 @@ impl Manifest {
                 "has a NUL, or a name longer than {MAX_NAME_BYTES} bytes"
             ));
         }
-        self.entries += 1;
+        let mut size = 0;
         self.text_bytes += name.len();
         match node {
             Node::Directory => {}
-            Node::File(blob) => self.bytes = self.bytes.saturating_add(blob.size),
+            Node::File(blob) => size = blob.size,
             Node::Link(target) => {
                 let target = target.as_os_str().as_bytes();
                 if !(1..=MAX_PATH_BYTES).contains(&target.len()) || target.contains(&0) {
@@ -217,13 +210,10 @@ impl Manifest {
                 self.text_bytes += target.len();
             }
         }
-        if self.entries > MAX_ENTRIES || self.text_bytes > MAX_TEXT_BYTES {
+        if self.text_bytes > MAX_TEXT_BYTES {
             return Err(too_many_entries());
         }
-        match self.bytes > MAX_BYTES {
-            true => Err(too_many_bytes()),
-            false => Ok(()),
-        }
+        self.totals.count(size)
     }
 }
 
@@ -239,22 +229,4 @@ fn clash(path: &Path) -> Error {
         shown(path)
     ))
     .hint("one of the two has to go")
-}
-
-const TOO_LARGE: &str = "split the source, or build this cell with Nix";
-
-pub(crate) fn too_many_entries() -> Error {
-    let names = MAX_TEXT_BYTES >> 20;
-    Error::failure(format!(
-        "the tree is past the limit of {MAX_ENTRIES} entries or {names} MiB of names"
-    ))
-    .hint(TOO_LARGE)
-}
-
-pub(crate) fn too_many_bytes() -> Error {
-    Error::failure(format!(
-        "the tree is past the size limit of {} GiB",
-        MAX_BYTES >> 30
-    ))
-    .hint(TOO_LARGE)
 }

@@ -15,6 +15,7 @@
 mod entry;
 mod gc;
 mod intake;
+mod limits;
 mod lock;
 mod manifest;
 mod object;
@@ -30,11 +31,12 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use entry::Entry;
 pub(crate) use intake::Intake;
-pub(crate) use lock::Lock;
-pub(crate) use manifest::{
-    Astray, MAX_BYTES, MAX_ENTRIES, MAX_PATH_BYTES, Manifest, Node, too_many_bytes,
+pub(crate) use limits::{
+    MAX_BYTES, MAX_DEPTH, MAX_ENTRIES, MAX_PATH_BYTES, Totals, check_total_size, too_many_bytes,
     too_many_entries,
 };
+pub(crate) use lock::Lock;
+pub(crate) use manifest::{Astray, Manifest, Node};
 pub(crate) use object::Blob;
 
 use crate::error::{Context, Error, Result};

@@ -10,6 +10,8 @@ use std::path::{Path, PathBuf};
 
 use tempfile::NamedTempFile;
 
+use crate::cell::tree::Kind;
+
 /// The content and kind of a file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Blob {
@@ -31,6 +33,14 @@ impl Blob {
             hash: hasher.finalize().into(),
             size: hasher.count(),
             executable,
+        }
+    }
+
+    pub(crate) fn kind(self) -> Kind {
+        if self.executable {
+            Kind::Executable
+        } else {
+            Kind::File
         }
     }
 

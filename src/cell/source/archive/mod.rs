@@ -1,10 +1,9 @@
 //! `archive` cells: found or downloaded, verified, and only then unpacked.
 
 mod compression;
-mod download;
+pub(crate) mod download;
 mod pax;
 mod place;
-mod proxy;
 mod sha256;
 mod tar;
 #[cfg(test)]
@@ -25,7 +24,7 @@ use self::place::Place;
 use self::sha256::Sha256;
 use super::files::open_file;
 use super::{Effective, Job};
-use crate::cell::store::{Intake, Manifest};
+use crate::cell::store::{Intake, Manifest, check_total_size};
 use crate::error::{Context, Error, Result};
 use crate::sys::signature::Signature;
 
@@ -89,7 +88,7 @@ impl Archive<'_> {
                 (file, sha256, None)
             }
         };
-        (job.log)(&format!("unpacking {}", self.location));
+        job.note(&format!("unpacking {}", self.location));
         file.rewind().context(|| self.cannot_read())?;
         let tree =
             unpack::unpack(&file, intake, job).map_err(|error| error.about(self.location))?;
@@ -137,7 +136,7 @@ impl Archive<'_> {
                 return Ok((file, sha256));
             }
             job.proceed()?;
-            (job.log)("the cached copy is damaged, so it is fetched again");
+            job.note("the cached copy is damaged, so it is fetched again");
             fs::remove_file(&cached).context(cannot_write)?;
         }
         let mut options = File::options();
@@ -160,8 +159,8 @@ impl Archive<'_> {
             return self.verify(self.hash(file, job)?);
         }
         let mut download = || {
-            let length_was_known = download::download(self.location, file, job)?;
-            Ok::<_, Error>((self.hash(file, job)?, length_was_known))
+            let downloaded = download::download(self.location, None, file, job)?;
+            Ok::<_, Error>((self.hash(file, job)?, downloaded.length_was_known))
         };
         let (mut found, length_was_known) = download()?;
         // With no length, a download that was cut short looks complete.
@@ -217,6 +216,6 @@ fn open(path: &Path) -> Result<File> {
         };
         Error::failure(format!("cannot read {}: {cause}", path.display())).hint(hint)
     })?;
-    download::check_size(found.len()).map_err(|error| error.about(path.display()))?;
+    check_total_size(found.len()).map_err(|error| error.about(path.display()))?;
     Ok(file)
 }

@@ -15,7 +15,7 @@ pub(super) enum Place {
 }
 
 /// The file on this machine that `location` names, if it names one.
-pub(in crate::cell::source) fn local_file(repo: &Path, location: &str) -> Option<PathBuf> {
+pub(crate) fn local_file(repo: &Path, location: &str) -> Option<PathBuf> {
     match Place::of(repo, location).ok()? {
         Place::Path(path) | Place::FileUrl(path) => Some(path),
         Place::Web => None,

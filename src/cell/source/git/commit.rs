@@ -12,11 +12,11 @@ use crate::error::{Error, Result};
 pub(crate) struct Commit(String);
 
 impl Commit {
-    pub(in crate::cell::source) fn as_str(&self) -> &str {
+    pub(crate) fn as_str(&self) -> &str {
         &self.0
     }
 
-    pub(in crate::cell::source) fn is_whole(&self) -> bool {
+    pub(crate) fn is_whole(&self) -> bool {
         self.0.len() == 40 || self.is_sha256()
     }
 

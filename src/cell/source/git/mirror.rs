@@ -39,7 +39,8 @@ impl<'a> Mirror<'a> {
         if let Some(commit) = self.cached(wanted) {
             return Ok(commit);
         }
-        (self.job.log)(&format!("fetching {wanted} from {}", self.remote.shown));
+        self.job
+            .note(&format!("fetching {wanted} from {}", self.remote.shown));
         let existed = self.directory.exists();
         match self.fetch(wanted) {
             // If the cache is sound, it stays: the failure may be that the machine is offline.
@@ -67,7 +68,8 @@ impl<'a> Mirror<'a> {
     }
 
     pub(super) fn discard(&self) -> Result<()> {
-        (self.job.log)("the cached copy is damaged, so it is fetched again");
+        self.job
+            .note("the cached copy is damaged, so it is fetched again");
         fs::remove_dir_all(&self.directory).context(|| self.cannot_write())
     }
 

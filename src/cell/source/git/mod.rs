@@ -20,7 +20,7 @@ use mirror::Mirror;
 const MAX_SUBMODULE_DEPTH: usize = 16;
 
 /// A repository to fetch from.
-pub(super) struct Remote {
+pub(crate) struct Remote {
     /// A local path is absolute.
     url: OsString,
     /// As it was written.
@@ -31,15 +31,15 @@ pub(super) struct Remote {
 }
 
 /// A commit's files.
-pub(super) struct Export {
-    pub(super) commit: Commit,
-    pub(super) tree: Manifest,
+pub(crate) struct Export {
+    pub(crate) commit: Commit,
+    pub(crate) tree: Manifest,
     /// The submodules that were left empty.
-    pub(super) holes: Vec<PathBuf>,
+    pub(crate) holes: Vec<PathBuf>,
 }
 
 impl Remote {
-    pub(super) fn new(repo: &Path, url: &str, cache: &Path) -> Result<Self> {
+    pub(crate) fn new(repo: &Path, url: &str, cache: &Path) -> Result<Self> {
         refuse_option("git", url)?;
         Ok(Self {
             url: if is_path(url) {
@@ -55,7 +55,7 @@ impl Remote {
 
     /// Asks the server what `reference` is now, and fetches that.
     pub(super) fn resolve(&self, reference: &str, job: Job<'_>) -> Result<Commit> {
-        (job.log)(&format!("resolving {reference} at {}", self.shown));
+        job.note(&format!("resolving {reference} at {}", self.shown));
         let mut command = self.reaching(process::git(Path::new("/dev/null")));
         command
             .args(["ls-remote", "--"])
@@ -86,7 +86,7 @@ impl Remote {
         }
     }
 
-    pub(super) fn export(
+    pub(crate) fn export(
         &self,
         wanted: &Commit,
         submodules: bool,

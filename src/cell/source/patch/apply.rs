@@ -6,7 +6,8 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::Path;
 
 use super::parse::{FilePatch, Moved};
-use super::{binary, check_size, hunk};
+use super::text::check_size;
+use super::{binary, hunk};
 use crate::cell::source::Job;
 use crate::cell::store::{Intake, Manifest, Node};
 use crate::cell::tree::Kind;
@@ -38,11 +39,12 @@ pub(super) fn apply(
     for (path, _) in changes.iter().filter(|(_, node)| node.is_none()) {
         tree.remove(path);
     }
-    let kept = changes
-        .into_iter()
-        .filter_map(|(path, node)| Some((path, node?)));
-    kept.into_iter()
-        .try_for_each(|(path, node)| tree.insert(path.to_owned(), node))
+    for (path, node) in changes {
+        if let Some(node) = node {
+            tree.insert(path.to_owned(), node)?;
+        }
+    }
+    Ok(())
 }
 
 struct Pending<'a, 'tree> {
@@ -73,14 +75,7 @@ impl<'a> Pending<'a, '_> {
         let (old_kind, content) = match old.transpose()? {
             Some(Node::File(blob)) => {
                 check_size(blob.size)?;
-                (
-                    if blob.executable {
-                        Kind::Executable
-                    } else {
-                        Kind::File
-                    },
-                    intake.read(*blob)?,
-                )
+                (blob.kind(), intake.read(*blob)?)
             }
             Some(Node::Link(target)) => (Kind::Symlink, target.as_os_str().as_bytes().to_vec()),
             Some(Node::Directory) | None => (Kind::File, Vec::new()),
@@ -95,7 +90,9 @@ impl<'a> Pending<'a, '_> {
                     "hunk 1 deletes the file, but the file holds more than the patch does",
                 ));
             }
-            self.changes.extend(from.map(|from| (from, None)));
+            if let Some(from) = from {
+                self.changes.insert(from, None);
+            }
             return Ok(());
         };
         let leaving = self.vacated.contains(to) && !self.changes.contains_key(to);
@@ -114,11 +111,14 @@ impl<'a> Pending<'a, '_> {
     fn paths(&self, file: &'a FilePatch) -> (Option<&'a Path>, Option<&'a Path>) {
         match (file.old.as_deref(), file.new.as_deref()) {
             (Some(old), Some(new)) if file.moved.is_none() => {
-                let found = [new, old]
-                    .into_iter()
-                    .find(|path| self.current(path).is_some());
-                let from_nothing =
-                    matches!(&file.hunks[..], [only] if only.old.is_empty() && only.after == 0);
+                // Of `f.orig` and `f`, or `f` and `f.new`, the shorter is meant if both are there.
+                let new_is_copy = new
+                    .as_os_str()
+                    .as_bytes()
+                    .starts_with(old.as_os_str().as_bytes());
+                let names = if new_is_copy { [old, new] } else { [new, old] };
+                let found = names.into_iter().find(|path| self.current(path).is_some());
+                let from_nothing = matches!(&file.hunks[..], [only] if only.old.is_empty() && only.lines_before == 0);
                 (
                     found.or((!from_nothing).then_some(new)),
                     found.or(Some(new)),
@@ -144,7 +144,7 @@ impl<'a> Pending<'a, '_> {
                 "{what} does not apply: the cell has no file {}",
                 path.display()
             ))
-            .hint("patches apply with -p1, at the cell's root"),
+            .hint("names start at the cell's root, once `strip` directories (1 by default) are taken off"),
         }
     }
 }

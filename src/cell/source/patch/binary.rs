@@ -7,7 +7,7 @@ use flate2::read::ZlibDecoder;
 use flate2::write::ZlibEncoder;
 use sha1::{Digest, Sha1};
 
-use super::MAX_BYTES;
+use super::text::MAX_BYTES;
 
 const DIGITS: &[u8; 85] =
     b"0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz!#$%&()*+-;<=>?@^_`{|}~";
@@ -68,11 +68,13 @@ impl Binary {
         let mut data = Vec::new();
         let mut inflater = ZlibDecoder::new(&self.deflated[..]).take(self.size + 1);
         inflater.read_to_end(&mut data).ok()?;
-        match self.is_delta {
-            _ if data.len() as u64 != self.size => None,
-            true => apply_delta(&data, old),
-            false => Some(data),
+        if data.len() as u64 != self.size {
+            return None;
         }
+        if self.is_delta {
+            return apply_delta(&data, old);
+        }
+        Some(data)
     }
 }
 

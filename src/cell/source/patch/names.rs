@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use regex::bytes::Regex;
 
-use crate::cell::store::Manifest;
+use crate::cell::store::{MAX_PATH_BYTES, Manifest};
 use crate::error::{Error, Result};
 
 /// `prefix` and `path`, in C's quotes unless every byte is plain.
@@ -64,30 +64,40 @@ pub(super) fn split(text: &[u8]) -> (Vec<u8>, &[u8]) {
     })
 }
 
-/// The name after `diff --git`, still with its prefix, if both sides have the same one.
-pub(super) fn common(text: &[u8]) -> Option<Vec<u8>> {
+/// The path in the cell that both names after `diff --git` stand for, if they are the same.
+pub(super) fn common(text: &[u8], strip: usize) -> Result<Option<PathBuf>> {
     if let Some((name, _)) = unquote(text) {
-        return Some(name);
+        return in_cell(&name, strip).map(Some);
     }
-    // A name may hold spaces, so the space between the two is found from their equal lengths.
-    let both = after_prefix(text)?;
-    let mut spaces = memchr::memchr_iter(b' ', both).take(crate::cell::store::MAX_PATH_BYTES);
-    let end = spaces.find(|&at| after_prefix(&both[at + 1..]) == Some(&both[..at]))?;
-    Some(text[..text.len() - both.len() + end].to_vec())
+    // A name may hold spaces, so the space between the two is the one that makes them equal.
+    for space in memchr::memchr_iter(b' ', text).take(MAX_PATH_BYTES) {
+        let (old, new) = (&text[..space], &text[space + 1..]);
+        if old == new || without(old, 1).is_some_and(|old| Some(old) == without(new, 1)) {
+            return in_cell(new, strip).map(Some);
+        }
+    }
+    Ok(None)
 }
 
-fn after_prefix(name: &[u8]) -> Option<&[u8]> {
-    Some(&name[memchr::memchr(b'/', name)? + 1..])
+/// `name` without its first `count` directories, if it has as many.
+fn without(mut name: &[u8], count: usize) -> Option<&[u8]> {
+    for _ in 0..count {
+        name = &name[memchr::memchr(b'/', name)?..];
+        while let [b'/', rest @ ..] = name {
+            name = rest;
+        }
+    }
+    Some(name)
 }
 
-/// The path in the cell: the name without its first directory.
-pub(super) fn strip(name: &[u8]) -> Result<PathBuf> {
-    let rest = after_prefix(name).ok_or_else(|| {
-        Error::failure(format!(
-            "`{}` has no directory to strip",
-            String::from_utf8_lossy(name)
-        ))
-        .hint("patches apply with -p1, so write names as a/FILE and b/FILE, as `git diff` does")
-    })?;
-    Manifest::path_of(&rest[rest.iter().take_while(|&&byte| byte == b'/').count()..])
+/// The path in the cell: the name without its first `strip` directories.
+pub(super) fn in_cell(name: &[u8], strip: usize) -> Result<PathBuf> {
+    let Some(rest) = without(name, strip) else {
+        let name = String::from_utf8_lossy(name);
+        return Err(
+            Error::failure(format!("`{name:.200}` has no directory to strip, with -p{strip}"))
+                .hint("list the patch in `patches` as { file = \"…\", strip = 0 }, or make it with `git diff`"),
+        );
+    };
+    Manifest::path_of(rest)
 }

@@ -1,13 +1,23 @@
-//! Reads unified diffs, with or without Git's extended headers. Text around them is skipped.
+//! Reads unified diffs, with or without Git's extended headers.
+//!
+//! Other text, such as a commit's message, is skipped, unless it shows a change in a form that
+//! cannot be applied.
 
+use std::collections::HashSet;
 use std::path::PathBuf;
+use std::sync::LazyLock;
+
+use regex::bytes::Regex;
 
 use super::binary::Binary;
 use super::hunk::Hunk;
-use super::{check_size, names};
-use crate::cell::store::{MAX_ENTRIES, Manifest};
+use super::names;
+use super::text::{check_size, lines};
+use crate::cell::store::MAX_ENTRIES;
 use crate::cell::tree::Kind;
 use crate::error::{Error, Result};
+
+const MAX_OMISSIONS: usize = 20;
 
 /// What a patch does to one file.
 #[derive(Debug, Default)]
@@ -31,25 +41,36 @@ pub(super) enum Moved {
     Copied,
 }
 
-/// The files of each commit. `git format-patch --stdout` puts several commits in one patch.
-pub(super) fn parse(text: &[u8]) -> Result<Vec<Vec<FilePatch>>> {
+/// All that a patch holds.
+#[derive(Debug, Default)]
+pub(super) struct Parsed {
+    /// The files of each commit. `git format-patch --stdout` and `git log -p` print several.
+    pub(super) commits: Vec<Vec<FilePatch>>,
+    /// The lines in which `diff -r` names a difference without showing it.
+    pub(super) omissions: Vec<String>,
+}
+
+/// `text` ends with a newline. `strip` is as for `patch -p`.
+pub(super) fn parse(text: &[u8], strip: usize) -> Result<Parsed> {
     let mut parser = Parser {
         rest: text,
+        strip,
         line: 0,
         parts: 0,
     };
-    let commits = parser
-        .commits()
+    let parsed = parser
+        .all()
         .map_err(|error| error.about(format!("line {}", parser.line)))?;
-    if commits.is_empty() {
+    if parsed.commits.is_empty() {
         return Err(Error::failure("it holds no change that can be read")
             .hint("a patch is what `git diff` or `diff -u` prints"));
     }
-    Ok(commits)
+    Ok(parsed)
 }
 
 struct Parser<'a> {
     rest: &'a [u8],
+    strip: usize,
     /// The number of the last line taken.
     line: usize,
     /// How many files and hunks there have been.
@@ -68,59 +89,94 @@ impl<'a> Parser<'a> {
 
     fn count_part(&mut self) -> Result<()> {
         self.parts += 1;
-        match self.parts > MAX_ENTRIES {
-            true => Err(damaged(&format!(
-                "there are more than {MAX_ENTRIES} files and hunks"
-            ))),
-            false => Ok(()),
+        if self.parts > MAX_ENTRIES {
+            let cause = format!("there are more than {MAX_ENTRIES} files and hunks");
+            return Err(damaged(&cause));
+        }
+        Ok(())
+    }
+
+    fn all(&mut self) -> Result<Parsed> {
+        let mut parsed = Parsed::default();
+        // The files of the current commit that were created, or changed where they are.
+        let mut written = HashSet::new();
+        let mut starts_commit = true;
+        loop {
+            let file = if let Some(both) = self.take("diff --git ") {
+                self.git_file(both)?
+            } else if self.at_names() {
+                self.body(FilePatch::default())?
+            } else if let Some(line) = self.take("") {
+                self.other_text(line, &mut parsed.omissions)?;
+                // Git prints nothing between the files of one commit.
+                starts_commit |= !line.is_empty();
+                continue;
+            } else {
+                return Ok(parsed);
+            };
+            // No commit changes a file and also renames it, so two diffs were joined here.
+            starts_commit |= file.moved == Some(Moved::Renamed) && written.contains(&file.old);
+            if std::mem::take(&mut starts_commit) {
+                parsed.commits.push(Vec::new());
+                written.clear();
+            }
+            if file.moved.is_none() {
+                written.insert(file.new.clone());
+            }
+            let last = parsed.commits.len() - 1;
+            parsed.commits[last].push(file);
         }
     }
 
-    fn commits(&mut self) -> Result<Vec<Vec<FilePatch>>> {
-        let (mut commits, mut files) = (Vec::new(), Vec::new());
-        loop {
-            if let Some(both) = self.take("diff --git ") {
-                files.push(self.git_file(both)?);
-            } else if self.at_names() {
-                files.push(self.body(FilePatch::default())?);
-            } else if let Some(line) = self.take("") {
-                if line.starts_with(b"From ") && !files.is_empty() {
-                    commits.push(std::mem::take(&mut files));
-                } else if line.starts_with(b"@@ -") {
-                    return Err(damaged(
-                        "this hunk belongs to no file, or the one before it has the wrong length",
-                    ));
-                } else if line.starts_with(b"Binary files ") && line.ends_with(b" differ") {
-                    return Err(Error::failure(format!(
-                        "{}, but the patch does not say how",
-                        String::from_utf8_lossy(line)
-                    ))
-                    .hint("make the patch with `git diff --binary`"));
-                }
-            } else {
-                commits.extend((!files.is_empty()).then_some(files));
-                return Ok(commits);
-            }
+    /// Checks that no change is lost by skipping `line`, which is no part of a unified diff.
+    fn other_text(&self, line: &[u8], omissions: &mut Vec<String>) -> Result<()> {
+        static OTHER_FORMAT: LazyLock<Regex> = LazyLock::new(|| {
+            let context = r"\*{15}.*\n\*\*\* \d+(,\d+)? \*{4}";
+            let normal = r"\d+(,\d+)?[acd]\d+(,\d+)?\r?\n[<>]";
+            Regex::new(&format!("(?-u)^({context}|{normal})")).expect("the pattern is valid")
+        });
+        static OMISSION: LazyLock<Regex> = LazyLock::new(|| {
+            let pattern =
+                "(?-u)^(Only in .*: |(Files|Symbolic links) .* differ$|File .* while file )";
+            Regex::new(pattern).expect("the pattern is valid")
+        });
+        let shown = || format!("{:.200}", String::from_utf8_lossy(line));
+        if line.starts_with(b"@@ -") {
+            return Err(damaged(
+                "this hunk belongs to no file, or the one before it has the wrong length",
+            ));
         }
+        if line.starts_with(b"Binary files ") && line.ends_with(b" differ") {
+            let cause = format!("{}, but the patch does not say how", shown());
+            return Err(Error::failure(cause).hint("make the patch with `git diff --binary`"));
+        }
+        let next = lines(self.rest).next().unwrap_or_default();
+        if OTHER_FORMAT.is_match(&[line, b"\n", next].concat()) {
+            return Err(damaged("this hunk is not in the unified format"));
+        }
+        if omissions.len() < MAX_OMISSIONS && OMISSION.is_match(line) {
+            omissions.push(shown());
+        }
+        Ok(())
     }
 
     fn at_names(&self) -> bool {
         self.rest.starts_with(b"--- ")
-            && super::lines(self.rest)
+            && lines(self.rest)
                 .nth(1)
                 .is_some_and(|line| line.starts_with(b"+++ "))
     }
 
     fn git_file(&mut self, both: &[u8]) -> Result<FilePatch> {
-        let name = names::common(both)
-            .map(|name| names::strip(&name))
-            .transpose()?;
+        let name = names::common(both, self.strip)?;
         let mut file = FilePatch {
             old: name.clone(),
             new: name,
             ..FilePatch::default()
         };
-        let whole = |name| Manifest::path_of(&names::split(name).0).map(Some);
+        // The names of a rename or a copy lack the `a/` and `b/` of the others.
+        let strip = self.strip.saturating_sub(1);
+        let whole = |name| names::in_cell(&names::split(name).0, strip).map(Some);
         loop {
             if let Some(mode) = self.take("new file mode ") {
                 (file.old, file.kind) = (None, Some(kind(mode)?));
@@ -166,10 +222,19 @@ impl<'a> Parser<'a> {
                 let epoch = [b"1970-01-01", b"1969-12-31"]
                     .iter()
                     .any(|day| date.trim_ascii().starts_with(*day));
-                let absent = name == b"/dev/null" || (epoch && text.is_empty() && first.after == 0);
-                (!absent).then(|| names::strip(&name)).transpose()
+                let absent =
+                    name == b"/dev/null" || (epoch && text.is_empty() && first.lines_before == 0);
+                (!absent)
+                    .then(|| names::in_cell(&name, self.strip))
+                    .transpose()
             };
-            (file.old, file.new) = (side(old, &first.old)?, side(new, &first.new)?);
+            (file.old, file.new) = match (side(old, &first.old), side(new, &first.new)) {
+                // In `diff -u /tmp/saved dir/file`, one usable name is enough.
+                (Err(_), Ok(Some(name))) | (Ok(Some(name)), Err(_)) if file.moved.is_none() => {
+                    (Some(name.clone()), Some(name))
+                }
+                (old, new) => (old?, new?),
+            };
         } else if file.kind.is_none()
             && file.moved.is_none()
             && file.new.is_some()
@@ -194,7 +259,7 @@ impl<'a> Parser<'a> {
             both.ok_or_else(|| damaged("this is not the heading of a hunk"))?;
         let mut hunk = Hunk {
             heading: format!("@@ -{ranges} @@"),
-            after: start.saturating_sub(usize::from(old > 0)),
+            lines_before: start.saturating_sub(usize::from(old > 0)),
             ..Hunk::default()
         };
         let wrong_length = |hunk: &Hunk| {
@@ -203,6 +268,7 @@ impl<'a> Parser<'a> {
                 hunk.heading
             ))
         };
+        let mut has_changed = false;
         while old > 0 || new > 0 {
             let line = self.take("").ok_or_else(|| wrong_length(&hunk))?;
             let (in_old, in_new, text) = match line {
@@ -216,19 +282,27 @@ impl<'a> Parser<'a> {
             if (in_old && old == 0) || (in_new && new == 0) {
                 return Err(wrong_length(&hunk));
             }
-            hunk.context_after = in_old && in_new;
-            hunk.context_before |= hunk.context_after && hunk.old.is_empty() && hunk.new.is_empty();
-            let ends_line = self.take("\\").is_none();
-            for (_, left, side) in [
-                (in_old, &mut old, &mut hunk.old),
-                (in_new, &mut new, &mut hunk.new),
-            ]
-            .into_iter()
-            .filter(|side| side.0)
-            {
-                *left -= 1;
-                side.extend(text);
-                side.extend(ends_line.then_some(b'\n'));
+            if !(in_old && in_new) {
+                has_changed = true;
+                hunk.trailing_context = 0;
+            } else if has_changed {
+                hunk.trailing_context += 1;
+            } else {
+                hunk.leading_context += 1;
+            }
+            // `\ No newline at end of file` is about the line before it.
+            let newline: &[u8] = if self.take("\\").is_some() {
+                b""
+            } else {
+                b"\n"
+            };
+            if in_old {
+                old -= 1;
+                hunk.old.extend(text.iter().chain(newline));
+            }
+            if in_new {
+                new -= 1;
+                hunk.new.extend(text.iter().chain(newline));
             }
         }
         // A change that the heading does not count would be lost without a word.
@@ -252,13 +326,23 @@ impl<'a> Parser<'a> {
             size,
             deflated: Vec::new(),
         };
-        // The way back, which may follow the empty line, is skipped like any other text.
         while let Some(line) = self
             .take("")
             .map(<[u8]>::trim_ascii)
             .filter(|line| !line.is_empty())
         {
             binary.push_line(line).ok_or_else(bad)?;
+        }
+        // The data for reversing the patch may follow, up to another empty line.
+        if self
+            .take("delta ")
+            .or_else(|| self.take("literal "))
+            .is_some()
+        {
+            while self
+                .take("")
+                .is_some_and(|line| !line.trim_ascii().is_empty())
+            {}
         }
         Ok(binary)
     }

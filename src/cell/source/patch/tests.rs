@@ -1,11 +1,15 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
+use std::fs;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
 
 use super::*;
 use crate::cell::source::testing::{JOB, Workshop, listing};
-use crate::cell::store::Node;
+use crate::cell::store::{Manifest, Node};
 use crate::cell::tree::Kind;
+use crate::error::Result;
 use crate::fuzz::mutate;
 
 const CELL: &str = "path = 'old'\nsymlinks = 'keep'\npatches = ['p']";
@@ -157,17 +161,15 @@ fn a_hunk_is_found_at_the_nearest_offset() {
 }
 
 #[test]
-fn a_line_added_at_either_end_is_not_added_twice() {
+fn a_line_added_at_either_end_is_added_only_there_and_once() {
     for (hunk, result) in [
         (" one\n+two\n", "one\ntwo\n"),
         ("+zero\n one\n", "zero\none\n"),
     ] {
         let patch = format!("--- a/f\n+++ b/f\n@@ -1 +1,2 @@\n{hunk}");
         assert_eq!(patched("one\n", &patch).unwrap(), result);
-        assert_eq!(
-            patched("a\none\nz\n", &patch).unwrap(),
-            format!("a\n{result}z\n")
-        );
+        let moved = patched("a\none\nz\n", &patch).unwrap_err().to_string();
+        assert!(moved.contains("of the file, and the file now"), "{moved}");
         let again = patched(result, &patch).unwrap_err().to_string();
         assert!(again.contains("its result is already there"), "{again}");
     }
@@ -235,6 +237,14 @@ fn a_patch_that_does_not_apply_names_the_file_and_the_hunk() {
             "diff --git a/f b/f\nGIT binary patch\nliteral 999999999999\n".into(),
             "limit of 256 MiB",
         ),
+        (
+            format!("{FIX}*** a/f\n--- b/f\n***************\n*** 1 ****\n! one\n--- 1 ----\n! 1\n"),
+            "not in the unified format",
+        ),
+        (
+            format!("{FIX}1c1\n< one\n---\n> 1\n"),
+            "not in the unified format",
+        ),
         ("not a patch".into(), "holds no change"),
     ] {
         let error = patched("one\ntwo\nthree\n", patch).unwrap_err().to_string();
@@ -254,14 +264,49 @@ fn no_damage_to_a_patch_causes_a_panic() {
     }
     let mut random = fastrand::Rng::with_seed(3);
     let mut applies = |_: &u32| {
-        let record = AppliedPatch {
-            path: String::new(),
-            sha256: String::new(),
-        };
-        let text = normalize(mutate(&seed, &mut random));
-        text.and_then(|text| Patch { record, text }.apply(&mut tree.clone(), &mut intake, JOB))
+        Patch::new(Path::new("p"), mutate(&seed, &mut random), 1)
+            .and_then(|patch| patch.apply(&mut tree.clone(), &mut intake, JOB))
             .is_ok()
     };
     let applied = (0..4000).filter(&mut applies).count();
     assert!((100..3900).contains(&applied), "{applied}");
+}
+
+#[test]
+fn strip_takes_off_as_many_directories_as_it_says() {
+    let shop = Workshop::new();
+    shop.sh("git init -q .; mkdir old; cd old; seq 9 >f; seq 50 >g; touch run; git add .; git commit -qm 0
+        echo 10 >>f; git mv g h; chmod +x run; git add .; cp -r . ../new
+        git diff --cached --relative --no-prefix >../0; git diff --cached >../2; git reset -q --hard");
+    for strip in [0, 2] {
+        let cell = format!("path = 'old'\npatches = [{{ file = '{strip}', strip = {strip} }}]");
+        let made = shop.make(&cell).unwrap();
+        assert_eq!(listing(&made.root), listing(&shop.repo.join("new")));
+    }
+    shop.refuses("path = 'old'\npatches = ['0']", "strip = 0");
+    shop.refuses("path = 'old'\npatches = ['2']", "has no file old/f");
+}
+
+#[test]
+fn what_is_not_applied_is_reported() {
+    let shop = Workshop::new();
+    shop.write("old/f", "one\ntwo\nthree\n");
+    shop.write(".turnkey/patches/c/1.DIFF", format!("Only in b: g\n{FIX}"));
+    let made = shop.make("path = 'old'").unwrap();
+    assert!(
+        fs::read_to_string(made.root.join("f"))
+            .unwrap()
+            .contains("deux")
+    );
+    assert_eq!(
+        made.warnings,
+        ["patch .turnkey/patches/c/1.DIFF holds no change for `Only in b: g`"]
+    );
+    for name in ["c/2.txt", "c/1.DIFF~", "former/1.patch", "README.md"] {
+        shop.write(Path::new(".turnkey/patches").join(name), FIX);
+    }
+    insta::assert_snapshot!(unused(&shop.repo, [&"c".parse().unwrap()]).join("\n"), @r"
+    .turnkey/patches/c/2.txt is not applied: its name does not end in .patch or .diff
+    .turnkey/patches/former/1.patch is not applied: its directory is not named after a cell
+    ");
 }

@@ -8,7 +8,8 @@ use std::time::{Duration, Instant};
 
 use similar::{Algorithm, DiffOp, DiffTag};
 
-use super::{binary, check_size, lines, names};
+use super::text::{check_size, lines};
+use super::{binary, names};
 use crate::cell::source::open_file;
 use crate::cell::tree::Kind;
 use crate::error::{Context, Error, Result};
