@@ -132,6 +132,34 @@ impl Draft {
         self.records[index].digest = format::finish(&hasher);
     }
 
+    /// Adds the file at `origin` to the root of a draft that has its digests.
+    pub(super) fn add_to_root(&mut self, origin: &Path) -> Result<()> {
+        let cannot = || format!("cannot read {}", origin.display());
+        let file = File::open(origin).context(cannot)?;
+        let name = origin.file_name().unwrap_or_default();
+        let record = Record {
+            name: self.intern(name),
+            origin: self.intern(origin),
+            size: file.metadata().context(cannot)?.len().into(),
+            digest: format::digest_file(file).context(cannot)?,
+            kind: Kind::File as u8,
+            ..Record::default()
+        };
+        let siblings = self.records[0].children();
+        let before = self.records[siblings.clone()].partition_point(|r| self.text(r.name) < name);
+        // The records are in breadth-first order, so those of every other directory move up by one.
+        for directory in &mut self.records[1..] {
+            if directory.kind() == Kind::Directory {
+                let children = directory.children();
+                directory.content = Span::new(children.start + 1..children.end + 1);
+            }
+        }
+        self.records.insert(siblings.start + before, record);
+        self.records[0].content = Span::new(siblings.start..siblings.end + 1);
+        self.hash_from_index(0);
+        Ok(())
+    }
+
     /// Takes over the stamps of what `previous` already had, and writes the index.
     pub(super) fn finish(mut self, previous: Option<&Tree>, index: &Path) -> Result<Tree> {
         let old = self.counterparts(previous);

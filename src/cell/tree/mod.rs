@@ -69,6 +69,19 @@ impl Tree {
         draft.write(index)
     }
 
+    /// This tree's content and the file at `origin`, under its own name in the root, as the
+    /// successor of `previous`. The root must not have that name, and the file must never change.
+    pub(crate) fn with_root_file(
+        &self,
+        origin: &Path,
+        previous: Option<&Tree>,
+        index: &Path,
+    ) -> Result<Self> {
+        let mut draft = Draft::copy_of(self);
+        draft.add_to_root(origin)?;
+        draft.finish(previous, index)
+    }
+
     pub(crate) fn open(index: &Path) -> Result<Self, Unusable> {
         let damaged = |error: std::io::Error| Unusable::damaged(index, error);
         let file = File::options().read(true).write(true).open(index);
