@@ -18,7 +18,7 @@ pub(super) struct Edit {
 impl Edit {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let record = global.the_mount()?;
-        let path = record.point.join("external").join(self.cell.as_str());
+        let path = record.placement().cell(&self.cell);
         Client::connect(&record)?.order(&Request::Edit { cell: self.cell })?;
         global.report(&json!({ "path": path.to_string_lossy() }), || {
             format!("{} is writable", path.display())

@@ -1,25 +1,25 @@
 //! `turnkey exec`.
 
-use std::env;
 use std::ffi::OsString;
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode};
 
+use super::auto_mount::AutoMount;
 use super::global::working_directory;
 use super::mount::AccessFlags;
-use super::transient::Transient;
 use super::wait::{self, HOLD_VARIABLE};
-use super::{Global, detach, progress, supervise};
+use super::{Global, detach, environment, progress, supervise};
 use crate::daemon::control::{self, BackendKind, Client, Record, Report, Request};
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
-use crate::sys::dirs::VIEW_VARIABLE;
+use crate::view::fuse::Cache;
 
-/// Run a command in the view once it is Settled, mounting it for that long if need be
+/// Run a command once the cells are Settled, mounting them for that long if need be
 ///
-/// The command runs at the matching place in root/, with bin/ first on PATH and the view's path in
-/// TURNKEY_VIEW. A policy or a timeout that is given here, by flag or variable, is the whole
+/// In place the command runs where it is, and in a composed view at the matching place in root/.
+/// The toolchain is first on PATH, the cells' directory is in TURNKEY_CELLS, and the mount point is
+/// in TURNKEY_VIEW. A policy or a timeout that is given here, by flag or variable, is the whole
 /// mount's until the command ends.
 #[derive(clap::Args)]
 pub(super) struct Exec {
@@ -34,6 +34,9 @@ pub(super) struct Exec {
     /// What shows the view if there is no mount [default: fuse, or links without /dev/fuse]
     #[arg(long, ignore_case = true)]
     backend: Option<BackendKind>,
+    /// What the kernel may cache if there is no mount [default: safe]
+    #[arg(long, value_name = "MODE", ignore_case = true)]
+    cache: Option<Cache>,
     /// The command and its arguments
     #[arg(value_name = "CMD", required = true, trailing_var_arg = true, value_hint = clap::ValueHint::CommandWithArguments)]
     command: Vec<OsString>,
@@ -46,11 +49,12 @@ impl Exec {
             hold: self.hold,
             inside: wait::enclosing_hold(),
         };
-        let transient = Transient {
+        let auto_mount = AutoMount {
             backend: self.backend,
+            cache: self.cache,
             allow_steps: self.allow_steps,
         };
-        let (record, mut client) = match transient.attach(global)? {
+        let (record, mut client) = match auto_mount.attach(global)? {
             Ok(attached) => attached,
             Err(status) => return Ok(status),
         };
@@ -104,38 +108,33 @@ impl Exec {
     }
 
     fn command(&self, record: &Record, report: &Report) -> Result<Command> {
-        let root = record.point.join("root");
-        let here = working_directory()?;
-        let here = control::view_around(&here).map_or(here.clone(), |view| view.in_repo(&here));
-        let inside = here.strip_prefix(&record.repo).unwrap_or(Path::new(""));
-        let directory: PathBuf = root.components().chain(inside.components()).collect();
-        let entered = directory.metadata();
-        let entered = entered.context(|| format!("cannot enter {}", directory.display()));
-        entered
-            .map_err(|error| error.hint("`exclude` may hide it; run the command from elsewhere"))?;
-
         let mut command = Command::new(&self.command[0]);
-        command.args(&self.command[1..]).current_dir(&directory);
-        command
-            .env("PWD", &directory)
-            .env(VIEW_VARIABLE, &record.point);
-        command
-            .env_remove(POLICY_VARIABLE)
-            .env_remove(TIMEOUT_VARIABLE);
+        command.args(&self.command[1..]);
+        if !record.in_place {
+            let directory = matching_directory(record)?;
+            command.current_dir(&directory).env("PWD", &directory);
+        }
+        let has_toolchain = report.cells.keys().any(|cell| cell.is_toolchain());
+        command.envs(environment::variables(record, has_toolchain)?);
+        command.env_remove(POLICY_VARIABLE);
+        command.env_remove(TIMEOUT_VARIABLE);
         if self.hold {
             command.env(HOLD_VARIABLE, std::process::id().to_string());
         }
-        let bin = record.point.join("bin");
-        let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-        let path = std::iter::once(bin.clone()).chain(env::split_paths(&inherited));
-        match env::join_paths(path) {
-            Ok(path) => drop(command.env("PATH", path)),
-            Err(_) if report.cells.keys().any(|cell| cell.is_toolchain()) => {
-                let message = format!("{} cannot be on PATH: it has a colon", bin.display());
-                return Err(Error::usage(message).hint("choose a mount point without one"));
-            }
-            Err(_) => {}
-        }
         Ok(command)
     }
+}
+
+/// The place in a composed view's `root/` that matches the working directory.
+fn matching_directory(record: &Record) -> Result<PathBuf> {
+    let root = record.placement().sources(&record.repo);
+    let here = working_directory()?;
+    let here = control::view_around(&here).map_or(here.clone(), |view| view.in_repo(&here));
+    let inside = here.strip_prefix(&record.repo).unwrap_or(Path::new(""));
+    let directory: PathBuf = root.components().chain(inside.components()).collect();
+    let entered = directory.metadata();
+    entered
+        .context(|| format!("cannot enter {}", directory.display()))
+        .map_err(|error| error.hint("`exclude` may hide it; run the command from elsewhere"))?;
+    Ok(directory)
 }

@@ -87,7 +87,10 @@ impl Global {
     pub(super) fn find_mount(&self) -> Result<Option<Record>> {
         let mut records = self.mounts()?;
         let own = std::env::var_os(VIEW_VARIABLE).map(PathBuf::from);
-        let rank = |r: &Record| (r.alive, own.as_ref() == Some(&r.point), !r.transient);
+        let rank = |record: &Record| {
+            let is_own = own.as_ref() == Some(&record.point);
+            (record.alive, is_own, !record.transient, record.in_place)
+        };
         let best = records.iter().map(rank).max();
         records.retain(|record| Some(rank(record)) == best);
         if records.len() > 1 {
@@ -131,7 +134,7 @@ pub(super) fn mount_at(point: &Path) -> Result<Record> {
 }
 
 fn unmounted(message: String) -> Error {
-    let mut hint = "start a mount with `turnkey mount MOUNTPOINT`".to_owned();
+    let mut hint = "start a mount with `turnkey mount`".to_owned();
     let others = Registry::records();
     if !others.is_empty() {
         hint += &format!(", or give --mount one of {}", points(&others));

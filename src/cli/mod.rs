@@ -3,11 +3,14 @@
 //! A command is a `clap::Args` struct, whose doc comment is its help, with a method
 //! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`.
 
+mod auto_mount;
 mod check;
 mod completions;
 mod detach;
 mod doctor;
 mod edit;
+mod env;
+mod environment;
 mod exec;
 mod fileset;
 mod global;
@@ -16,13 +19,13 @@ mod links;
 mod lock;
 mod manual;
 mod mount;
+mod mounts;
 mod output;
 mod progress;
 mod provenance;
 mod status;
 mod step;
 mod supervise;
-mod transient;
 mod wait;
 
 use std::process::{ExitCode, Termination};
@@ -53,11 +56,13 @@ macro_rules! commands {
 commands! {
     Mount(mount::Mount),
     Unmount(mount::Unmount),
+    Mounts(mounts::Mounts),
     Status(status::Status),
     Wait(wait::Wait),
     Refresh(wait::Refresh),
     Events(wait::Events),
     Exec(exec::Exec),
+    Env(env::Env),
     Generations(history::Generations),
     Diff(history::Diff),
     Rollback(history::Rollback),

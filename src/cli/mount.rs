@@ -12,23 +12,25 @@ use super::global::mount_at;
 use super::progress::{self, Progress};
 use super::{Global, detach, output};
 use crate::daemon::control::{self, BackendKind, Client, Request};
-use crate::daemon::{self, CompositionConfig, Daemon, Options, Role, Server};
+use crate::daemon::{self, Daemon, Options, Role, Server};
 use crate::error::{Context, Result};
 use crate::policy::{Access, PolicyName, parse_timeout};
+use crate::sys::mounts;
 use crate::update::Event;
-use crate::view::fuse::{Cache, table};
+use crate::view::Placement;
+use crate::view::fuse::Cache;
 use crate::view::state::StateMachine;
 
-/// Mount the repository's view, and keep it up to date
+/// Mount the cells in the checkout, or a composed view at MOUNTPOINT, and keep them up to date
 #[derive(clap::Args)]
 pub(super) struct Mount {
-    /// An empty directory, which is created if it is missing
+    /// An empty directory for a composed view, which is created if it is missing
     #[arg(value_name = "MOUNTPOINT", value_hint = clap::ValueHint::DirPath)]
-    point: PathBuf,
+    point: Option<PathBuf>,
     #[command(flatten)]
     access: AccessFlags,
     /// What the kernel may cache
-    #[arg(long, value_name = "MODE", default_value = "full", ignore_case = true)]
+    #[arg(long, value_name = "MODE", default_value = "safe", ignore_case = true)]
     cache: Cache,
     /// What shows the view
     #[arg(long, default_value = "fuse", ignore_case = true)]
@@ -77,7 +79,16 @@ pub(super) fn variables() -> Result<Access> {
 
 impl Mount {
     pub(super) fn run(self, global: &Global) -> Result<ExitCode> {
-        let point = control::resolve(&self.point)?;
+        let repo = global.own_repo()?;
+        let placement = match (&self.point, &global.mount) {
+            (Some(point), _) => Placement {
+                point: control::resolve(point)?,
+                in_place: false,
+            },
+            (None, Some(point)) => daemon::placement_at(&repo, control::resolve(point)?)?,
+            (None, None) => daemon::placement_in_checkout(&repo)?,
+        };
+        let point = placement.point.clone();
         if self.detach && !self.detached {
             let mut command = detach::own_program()?;
             let mut arguments: Vec<_> = env::args_os().skip(1).collect();
@@ -93,10 +104,10 @@ impl Mount {
             return Ok(ExitCode::SUCCESS);
         }
         let options = Options {
-            config: CompositionConfig::new(&point)
-                .allow_other(self.allow_other)
-                .allow_steps(self.allow_steps),
-            repo: global.own_repo()?,
+            repo,
+            placement,
+            allow_other: self.allow_other,
+            allow_steps: self.allow_steps,
             access: self.access.or_variables()?,
             cache: self.cache,
             backend: self.backend,
@@ -199,7 +210,7 @@ impl Unmount {
                 }
                 record.point
             }
-            Err(_) if table::mounted_at(&point).is_some_and(|mounted| mounted.is_turnkey) => {
+            Err(_) if mounts::mounted_at(&point).is_some_and(|mounted| mounted.is_turnkey) => {
                 daemon::clear_dead(&point, None)?;
                 point
             }

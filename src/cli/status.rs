@@ -36,7 +36,10 @@ impl Display for Report {
         };
         let mut facts = vec![
             ("state", state),
-            ("view", format!("{} (pid {})", self.mount_point, self.pid)),
+            (
+                if self.in_place { "in place" } else { "view" },
+                format!("{} (pid {})", self.mount_point, self.pid),
+            ),
             ("repo", self.repo.clone()),
             ("policy", policy),
         ];

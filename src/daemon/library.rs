@@ -5,27 +5,39 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use super::{Daemon, Options, Role, Server};
+use super::{Daemon, Options, Role, Server, placement_in_checkout};
 use crate::daemon::control::{self, BackendKind, Client, Request};
 use crate::error::{Context, Error, Result};
 use crate::policy::{Access, BoxedPolicy};
+use crate::view::Placement;
 use crate::view::fuse::Cache;
 use crate::view::state::StateMachine;
 
 /// Where and how to mount. What the view holds comes from the repository's own files.
 #[derive(Debug, Clone)]
 pub struct CompositionConfig {
-    pub(super) mount_point: PathBuf,
-    pub(super) allow_other: bool,
-    pub(super) allow_steps: bool,
+    /// `None` mounts in place.
+    mount_point: Option<PathBuf>,
+    allow_other: bool,
+    allow_steps: bool,
 }
 
 impl CompositionConfig {
-    /// Mounts at `mount_point`: an empty directory, which is created if it is missing.
+    /// Mounts a composed view at `mount_point`: an empty directory, which is created if it is
+    /// missing.
     #[must_use]
     pub fn new(mount_point: impl Into<PathBuf>) -> Self {
         Self {
-            mount_point: mount_point.into(),
+            mount_point: Some(mount_point.into()),
+            ..Self::in_place()
+        }
+    }
+
+    /// Mounts only the cells, at the repository's `cells_dir`.
+    #[must_use]
+    pub fn in_place() -> Self {
+        Self {
+            mount_point: None,
             allow_other: false,
             allow_steps: false,
         }
@@ -92,9 +104,19 @@ impl CompositionFs {
     ///
     /// If the configuration is invalid, the mount point is busy or not empty, or FUSE is missing.
     pub fn mount(self) -> Result<MountHandle> {
+        let repo = control::real_repo(&self.repo_root)?;
+        let placement = match &self.config.mount_point {
+            Some(point) => Placement {
+                point: control::resolve(point)?,
+                in_place: false,
+            },
+            None => placement_in_checkout(&repo)?,
+        };
         let options = Options {
-            config: self.config,
-            repo: control::real_repo(&self.repo_root)?,
+            repo,
+            placement,
+            allow_other: self.config.allow_other,
+            allow_steps: self.config.allow_steps,
             access: Access::default(),
             cache: Cache::Full,
             backend: BackendKind::Fuse,

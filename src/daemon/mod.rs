@@ -7,6 +7,7 @@ mod notify;
 mod point;
 mod report;
 mod server;
+mod stray;
 mod users;
 
 use std::path::PathBuf;
@@ -19,7 +20,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::mpsc;
 
 pub use library::{CompositionConfig, CompositionFs, MountHandle};
-pub(crate) use point::clear_dead;
+pub(crate) use point::{clear_dead, placement_at, placement_in_checkout};
 pub(crate) use server::Server;
 
 use crate::cell::edit::Layer;
@@ -28,7 +29,9 @@ use crate::daemon::control::{BackendKind, Listener, Record, Reply};
 use crate::error::{Context, Result};
 use crate::policy::{Access, BoxedPolicy, MountPolicy};
 use crate::update::{self, Updater};
+use crate::view::Placement;
 use crate::view::backend::Backend;
+use crate::view::checkout::Checkout;
 use crate::view::fuse;
 use crate::view::state::StateMachine;
 use crate::view::symlink_farm::Links;
@@ -41,8 +44,10 @@ const GRACE: Duration = Duration::from_secs(2);
 
 /// What a mount is asked for.
 pub(crate) struct Options {
-    pub(crate) config: CompositionConfig,
     pub(crate) repo: PathBuf,
+    pub(crate) placement: Placement,
+    pub(crate) allow_other: bool,
+    pub(crate) allow_steps: bool,
     pub(crate) access: Access,
     pub(crate) cache: fuse::Cache,
     pub(crate) backend: BackendKind,
@@ -80,15 +85,18 @@ impl Daemon {
         custom: Option<BoxedPolicy>,
     ) -> Result<Self> {
         let Options {
-            config,
             repo,
+            placement,
+            allow_other,
+            allow_steps,
             access,
             cache,
             backend,
             role,
         } = options;
         let record = Record {
-            point: control::resolve(&config.mount_point)?,
+            point: placement.point.clone(),
+            in_place: placement.in_place,
             repo,
             pid: std::process::id(),
             backend,
@@ -114,8 +122,8 @@ impl Daemon {
         let policy = MountPolicy::new(access, custom);
         let updates = update::Options {
             repo: record.repo.clone(),
-            mount_point: record.point.clone(),
-            allow_steps: config.allow_steps,
+            placement: placement.clone(),
+            allow_steps,
             access,
         };
         let updater = Updater::open(updates, states.clone(), Arc::clone(&policy))?;
@@ -126,14 +134,14 @@ impl Daemon {
                 for cell in Layer::all(&record.repo)?.keys() {
                     tracing::warn!("`{cell}` has edits, which a view made of links does not show");
                 }
-                Arc::new(Links::mount(&record.repo, &record.point, &first)?)
+                Arc::new(Links::mount(&record.repo, &placement, &first)?)
             }
             BackendKind::Fuse => {
                 let view = fuse::Options {
                     repo: record.repo.clone(),
-                    mount_point: record.point.clone(),
+                    placement: placement.clone(),
                     cache,
-                    allow_other: config.allow_other,
+                    allow_other,
                 };
                 let stop = stop.clone();
                 let ended = Box::new(move || drop(stop.send(None)));
@@ -148,6 +156,7 @@ impl Daemon {
                 )?)
             }
         };
+        let backend = Checkout::new(backend, &record.repo, &placement, &first)?;
         point.keep();
         drop(context);
         let server = Server::new(record, states, policy, updater.handle(), backend, stop);

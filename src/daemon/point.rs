@@ -8,13 +8,31 @@ use std::time::Duration;
 
 use rustix::io::Errno;
 
-use crate::daemon::control::{BackendKind, Claim, Listener, Record, Registry};
+use super::stray;
+use crate::config::Config;
+use crate::daemon::control::{self, BackendKind, Claim, Listener, Record, Registry};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
-use crate::view::fuse::table;
+use crate::sys::mounts;
 use crate::view::symlink_farm;
+use crate::view::{Placement, checkout};
 
 const ELSEWHERE: &str = "choose an empty directory, or one that does not exist yet";
+
+/// The placement of a mount in place in the checkout at `repo`.
+pub(crate) fn placement_in_checkout(repo: &Path) -> Result<Placement> {
+    let cells_dir = Config::load(repo)?.cells_dir;
+    Ok(Placement {
+        point: control::resolve(&repo.join(cells_dir.as_path()))?,
+        in_place: true,
+    })
+}
+
+/// The placement that `--mount point` stands for when nothing is mounted there yet.
+pub(crate) fn placement_at(repo: &Path, point: PathBuf) -> Result<Placement> {
+    let in_place = placement_in_checkout(repo)?.point == point;
+    Ok(Placement { point, in_place })
+}
 
 /// An empty directory that no other mount has.
 pub(super) struct MountPoint {
@@ -31,10 +49,14 @@ impl MountPoint {
         let (claim, listener, previous) = Registry::open()?.claim(record)?;
         clear_dead(point, previous.as_ref())?;
         // Links may go into a volume, but a mount would hide whatever is mounted there.
-        if record.backend == BackendKind::Fuse && table::mounted_at(point).is_some() {
+        if record.backend == BackendKind::Fuse && mounts::mounted_at(point).is_some() {
             let message = format!("{} is busy: something is mounted there", point.display());
             return Err(Error::failure(message).hint(ELSEWHERE));
         }
+        if record.in_place {
+            checkout::prepare_cells_dir(&record.repo, point)?;
+        }
+        stray::rescue(&record.repo, &record.placement())?;
         let is_missing = |dir: &&Path| dir.try_exists().is_ok_and(|exists| !exists);
         let made = point
             .ancestors()
@@ -45,7 +67,13 @@ impl MountPoint {
             made,
             _claim: claim,
         };
-        prepare(point).map_err(|error| error.hint(ELSEWHERE))?;
+        let remedy = if record.in_place {
+            "move what is there away, or set `cells_dir` to an unused directory"
+        } else {
+            ELSEWHERE
+        };
+        prepare(point).map_err(|error| error.hint(remedy))?;
+        stray::mark(&record.repo, &record.placement())?;
         Ok((claimed, listener))
     }
 
@@ -91,7 +119,9 @@ fn check_place(point: &Path) -> Result<()> {
         let message = format!("cannot mount on {}: {why}", point.display());
         Err(Error::usage(message).hint("choose another mount point"))
     };
-    let mut views = table::turnkey_mounts().into_iter().map(|mount| mount.point);
+    let mut views = mounts::turnkey_mounts()
+        .into_iter()
+        .map(|mount| mount.point);
     if let Some(view) = views.find(|view| point != view && point.starts_with(view)) {
         return refuse(format!("it is inside the view at {}", view.display()));
     }
@@ -105,7 +135,7 @@ fn check_place(point: &Path) -> Result<()> {
 
 /// Takes away what a dead daemon left at `point`. `dead` is its record, if that has survived.
 pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
-    if table::mounted_at(point).is_some_and(|mounted| mounted.is_turnkey) {
+    if mounts::mounted_at(point).is_some_and(|mounted| mounted.is_turnkey) {
         // The record may be older than the mount, so it alone is no proof.
         if !dead.is_some_and(Record::is_dying) && is_served(point).unwrap_or(dead.is_none()) {
             let message = format!("{} is busy: another user's turnkey has it", point.display());
@@ -113,10 +143,13 @@ pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
                 Error::failure(message).hint("only the user who made a mount can control it")
             );
         }
-        table::clear(point)?;
+        mounts::clear(point)?;
     }
     if let Some(killed) = dead.filter(|dead| dead.is_dying()) {
         killed.wait_for_end();
+    }
+    if let Some(dead) = dead.filter(|dead| dead.in_place) {
+        checkout::remove_generated_files(&dead.repo)?;
     }
     symlink_farm::clear_dead(point)
 }

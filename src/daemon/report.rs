@@ -19,6 +19,7 @@ impl Server {
             policy: self.policy.name(Access::default()).to_owned(),
             block_timeout: self.policy.timeout(Access::default()).as_secs_f64(),
             mount_point: self.record.point.to_string_lossy().into_owned(),
+            in_place: self.record.in_place,
             repo: self.record.repo.to_string_lossy().into_owned(),
             pid: self.record.pid,
             backend: self.record.backend,

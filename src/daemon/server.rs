@@ -125,7 +125,11 @@ impl Server {
             }
         };
         let was_last = session.attached.is_some_and(Users::detach);
+        let had_begun = session.access.is_some();
         drop(session);
+        if had_begun {
+            self.backend.set_held(self.updates.is_held());
+        }
         if last == Some(Request::Unmount) || was_last {
             let _ = self.stop.send(Some(connection));
         } else if last.is_some() {
@@ -168,6 +172,7 @@ impl Server {
                     relay(&mut events, connection, updates.wait()).await??
                 };
                 session.access = Some(self.policy.override_with(access));
+                self.backend.set_held(updates.is_held());
                 states
             }
             Request::Events => {
@@ -193,6 +198,13 @@ impl Server {
                         return Err(Error::failure("the mount is ending").hint("try again"));
                     }
                     session.attached = Some(users);
+                }
+                return Ok(Reply::Done);
+            }
+            Request::Keep => {
+                // It counts as a user who never leaves.
+                if self.users.as_ref().is_some_and(|users| !users.attach(pid)) {
+                    return Err(Error::failure("the mount is ending").hint("try again"));
                 }
                 return Ok(Reply::Done);
             }

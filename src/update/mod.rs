@@ -29,6 +29,7 @@ pub(crate) use settings::no_such_cell;
 use crate::cell::history::History;
 use crate::error::Result;
 use crate::policy::{Access, MountPolicy};
+use crate::view::Placement;
 use crate::view::backend::{Backend, ChangeBarrier, Composition, SaveHook};
 use crate::view::state::StateMachine;
 use engine::Engine;
@@ -39,8 +40,8 @@ use settings::Settings;
 pub(crate) struct Options {
     /// Absolute, with no symbolic link in it.
     pub(crate) repo: PathBuf,
-    /// Absolute, with no symbolic link in it. Each mount point has a history of its own.
-    pub(crate) mount_point: PathBuf,
+    /// Each mount point has a history of its own.
+    pub(crate) placement: Placement,
     pub(crate) allow_steps: bool,
     /// The flags, then the variables as `mount` saw them.
     pub(crate) access: Access,
@@ -58,7 +59,7 @@ impl Updater {
         policy: Arc<MountPolicy>,
     ) -> Result<Self> {
         let settings = Settings::load(&options.repo)?;
-        let history = History::of(&options.repo, &options.mount_point)?;
+        let history = History::of(&options.repo, &options.placement.point)?;
         let owner = history.claim(&options.repo)?;
         let engine = Engine::open(options, settings, (history, owner), (states, policy), None)?;
         Ok(Self(Box::new(engine)))

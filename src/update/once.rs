@@ -15,6 +15,7 @@ use crate::cell::history::{History, Owner};
 use crate::config::CellName;
 use crate::error::{Context, Error, Result};
 use crate::policy::{Access, MountPolicy};
+use crate::view::Placement;
 use crate::view::backend::{Backend, Composition};
 use crate::view::state::{StateMachine, States};
 
@@ -49,7 +50,10 @@ pub(crate) async fn once(
     // Whatever holds the repository is never skipped as a view, so this stands for none.
     let options = Options {
         repo: repo.to_owned(),
-        mount_point: repo.to_owned(),
+        placement: Placement {
+            point: repo.to_owned(),
+            in_place: settings.config.in_place,
+        },
         allow_steps,
         access,
     };

@@ -12,11 +12,13 @@ use crate::config::CellName;
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
 use crate::sys::versioned::Unusable;
+use crate::view::Placement;
 use crate::view::backend::{Backend, Composition};
 use crate::view::layout;
 
 #[derive(Clone)]
 pub(super) struct Served {
+    placement: Placement,
     pub(super) history: History,
     pub(super) log: Log,
     pub(super) cells: BTreeMap<CellName, Built>,
@@ -47,7 +49,7 @@ pub(super) enum Step {
 
 impl Served {
     /// The last generation, less whatever of it is damaged or gone.
-    pub(super) fn load(history: History) -> Result<Self> {
+    pub(super) fn load(placement: Placement, history: History) -> Result<Self> {
         fn usable<T>(result: Result<T, Unusable>) -> Result<Option<T>> {
             match result {
                 Err(Unusable::Damaged(error)) => {
@@ -89,6 +91,7 @@ impl Served {
             .flatten();
         log.generated.take_if(|_| generated.is_none());
         Ok(Self {
+            placement,
             history,
             log,
             cells,
@@ -175,7 +178,11 @@ impl Served {
             .chain(built)
             .collect();
         self.layout_inputs.clear();
-        let plan = layout::plan(repo, config, &cells, &mut self.layout_inputs)?;
+        let mut plan = layout::plan(repo, config, &cells, &mut self.layout_inputs)?;
+        if self.placement.in_place {
+            plan.outputs.clear();
+            plan.files.clear();
+        }
         let outputs = self.outputs(&plan.outputs)?;
         let mut hasher = blake3::Hasher::new();
         for (path, content) in &plan.files {
@@ -236,6 +243,7 @@ impl Served {
         self.log.generated != other.log.generated
             || own.outputs != others.outputs
             || own.exclude != others.exclude
+            || own.checkout_files != others.checkout_files
     }
 
     /// Stamps what is new, writes the log, and only then has `backend` show it: whatever a reader

@@ -73,6 +73,12 @@ pub(crate) trait Backend: Send + Sync {
     /// and watchers on the view have their events. No cell may be Transitioning.
     fn flush(&self) {}
 
+    /// Puts back what has been deleted from the mount point or the checkout, as by `git clean`.
+    fn repair(&self) {}
+
+    /// Says whether updates are being held back. It is also called when the policy has changed.
+    fn set_held(&self, _held: bool) {}
+
     fn blocked(&self) -> Vec<Blocked> {
         Vec::new()
     }

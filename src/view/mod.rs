@@ -5,6 +5,7 @@
 //! for machines without FUSE. The [`layout`] adds the files that a build tool needs.
 
 pub(crate) mod backend;
+pub(crate) mod checkout;
 pub(crate) mod filesystem;
 pub(crate) mod fuse;
 pub(crate) mod layout;

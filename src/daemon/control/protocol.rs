@@ -44,6 +44,8 @@ pub(crate) enum Request {
     },
     /// Keeps a transient mount up for as long as this connection lasts.
     Attach,
+    /// Keeps a transient mount up until it is unmounted.
+    Keep,
     /// Like `Wait`. From then on `access` and the hold last as long as this connection.
     Begin {
         access: Access,
@@ -103,6 +105,8 @@ pub(crate) struct Report {
     /// In seconds.
     pub(crate) block_timeout: f64,
     pub(crate) mount_point: String,
+    #[serde(default)]
+    pub(crate) in_place: bool,
     pub(crate) repo: String,
     pub(crate) pid: u32,
     pub(crate) backend: BackendKind,

@@ -15,8 +15,9 @@ use serde::{Deserialize, Serialize};
 use super::{Listener, process, wire};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
+use crate::sys::mounts;
 use crate::sys::versioned::{self, Unusable};
-use crate::view::fuse::table;
+use crate::view::{Placement, symlink_farm};
 
 const VERSION: u32 = 1;
 /// Private, and with the sticky bit that keeps cleaners of `/tmp` off a file however old it is.
@@ -40,6 +41,8 @@ pub(crate) struct Record {
     pub(crate) point: PathBuf,
     #[serde(with = "wire::path")]
     pub(crate) repo: PathBuf,
+    #[serde(default)]
+    pub(crate) in_place: bool,
     pub(crate) pid: u32,
     pub(crate) backend: BackendKind,
     /// Made by `exec`, and gone when the last command that uses it ends.
@@ -50,10 +53,17 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    pub(crate) fn placement(&self) -> Placement {
+        Placement {
+            point: self.point.clone(),
+            in_place: self.in_place,
+        }
+    }
+
     /// The place in the repository that `path` shows, or its root for the rest of the view.
     pub(crate) fn in_repo(&self, path: &Path) -> PathBuf {
-        let inside = path.strip_prefix(self.point.join("root"));
-        let inside = inside.unwrap_or(Path::new(""));
+        let inside = path.strip_prefix(self.point.join("root")).ok();
+        let inside = inside.filter(|_| !self.in_place).unwrap_or(Path::new(""));
         self.repo.components().chain(inside.components()).collect()
     }
 
@@ -69,8 +79,8 @@ impl Record {
 
     fn has_remains(&self) -> bool {
         match self.backend {
-            BackendKind::Fuse => table::mounted_at(&self.point).is_some_and(|m| m.is_turnkey),
-            BackendKind::Links => self.point.join("root").is_symlink(),
+            BackendKind::Fuse => mounts::mounted_at(&self.point).is_some_and(|m| m.is_turnkey),
+            BackendKind::Links => symlink_farm::has_links(&self.point),
         }
     }
 }

@@ -34,7 +34,7 @@ impl Engine {
         (states, policy): (StateMachine, Arc<MountPolicy>),
         only: Option<BTreeSet<CellName>>,
     ) -> Result<Self> {
-        let served = Served::load(history)?;
+        let served = Served::load(options.placement.clone(), history)?;
         let ledger = Arc::new(Ledger::new(states));
         let router = Arc::new(Router::new(&options.repo, Arc::clone(&ledger)));
         let (sender, requests) = mpsc::unbounded_channel();
@@ -49,7 +49,9 @@ impl Engine {
             watcher: Arc::new(Watcher::start(Arc::clone(&router))?),
             router,
             nix: Nix::new(&options.repo),
-            sources: Arc::new(Sources::new(&options.repo)?),
+            sources: Arc::new(
+                Sources::new(&options.repo)?.seen_at(&options.placement.sources(&options.repo)),
+            ),
             options,
             settings,
             broken: None,
@@ -279,7 +281,7 @@ impl Engine {
         let own = [dirs::data(), dirs::cache()]
             .into_iter()
             .flatten()
-            .chain([self.options.mount_point.clone()]);
+            .chain([self.options.placement.point.clone()]);
         let discovery = match self.discovery_is_stuck() {
             true => Some(Target::Config),
             false => (discovering && self.settings.discovers).then_some(Target::Survey),

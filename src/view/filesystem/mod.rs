@@ -33,6 +33,7 @@ pub(crate) use write::{AttrChange, Caller, NewNode, Write};
 use crate::cell::edit::Layer;
 use crate::error::{Context, Result};
 use crate::policy::MountPolicy;
+use crate::view::Placement;
 use crate::view::backend::{Blocked, Composition, SaveHook};
 use crate::view::state::StateMachine;
 use beside::{Follower, Ledger};
@@ -43,12 +44,12 @@ use table::Table;
 
 const ROOT: &str = "root";
 const EXTERNAL: &str = "external";
-const BIN: &str = "bin";
 
 /// How much the kernel may keep.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Cache {
     /// The kernel keeps everything, and is told what changes
+    #[value(alias = "safe")]
     Full,
     /// Every operation goes to the policy
     None,
@@ -57,9 +58,9 @@ pub(crate) enum Cache {
 /// What is mounted where.
 #[derive(Debug, Clone)]
 pub(crate) struct Options {
-    /// Absolute, with no symbolic link in it; so is `mount_point`.
+    /// Absolute, with no symbolic link in it.
     pub(crate) repo: PathBuf,
-    pub(crate) mount_point: PathBuf,
+    pub(crate) placement: Placement,
     pub(crate) cache: Cache,
     pub(crate) allow_other: bool,
 }
@@ -100,7 +101,7 @@ impl View {
         let repo =
             stat(&options.repo).context(|| format!("cannot open {}", options.repo.display()))?;
         let edits = Layer::all(&options.repo)?;
-        let point = &options.mount_point;
+        let point = &options.placement.point;
         let parent = point.parent().and_then(|parent| stat(parent).ok());
         let follower = Follower::new().context(|| "cannot start to follow the repository")?;
         Ok(Arc::new(Self {
@@ -114,7 +115,12 @@ impl View {
             } else {
                 options.cache
             },
-            table: Mutex::new(Table::new(first.clone(), edits, follower.watches())),
+            table: Mutex::new(Table::new(
+                options.placement.clone(),
+                first.clone(),
+                edits,
+                follower.watches(),
+            )),
             gate: Gate::new(states.clone(), policy, first),
             states,
             saved,

@@ -5,14 +5,13 @@
 //! and with them all that the kernel has cached.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsStr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::echo::{Echo, Place};
 use super::table::{Area, Body, EXTERNAL, Link, TOP, Table};
-use super::{BIN, Ino, NameDrop, View};
+use super::{Ino, NameDrop, View};
 use crate::cell::edit::Layer;
 use crate::cell::tree::{self, Entry, Kind, Tree};
 use crate::config::CellName;
@@ -38,6 +37,7 @@ impl View {
             let table = self.table.lock();
             (table.shown.clone(), table.edits.clone())
         };
+        let placement = self.table.lock().placement.clone();
         let mut replacements = Vec::new();
         for cell in shown
             .cells
@@ -50,18 +50,18 @@ impl View {
             if old.is_some() != new.is_some() {
                 let (old, new) = (old.map(|_| Kind::Directory), new.map(|_| Kind::Directory));
                 replacements.push(Replacement {
-                    path: area.root(),
+                    path: area.root(&placement),
                     old,
                     new,
                 });
             }
             // Nobody can enter the cell now, so if the kernel does not know it there is no news.
-            if self.table.lock().at(&area.root()).is_some() {
-                replacements.extend(changes(&area, old, new, edits.get(cell)));
+            if self.table.lock().at(&area.root(&placement)).is_some() {
+                replacements.extend(changes(&area.root(&placement), old, new, edits.get(cell)));
             }
         }
         replacements.extend(changes(
-            &Area::Generated,
+            Path::new(""),
             shown.generated.as_ref(),
             next.generated.as_ref(),
             None,
@@ -104,9 +104,10 @@ impl View {
     pub(crate) fn set_edits(&self, cell: &CellName, layer: Option<Arc<Layer>>) {
         let area = Area::Cell(cell.clone());
         let table = self.table.lock();
+        let placement = table.placement.clone();
         let (before, tree) = (table.layer(&area).cloned(), table.tree(&area).cloned());
         let known = table
-            .at(&area.root())
+            .at(&area.root(&placement))
             .map_or_else(Vec::new, |root| table.subtree(root));
         drop(table);
         let mut replacements = Vec::new();
@@ -119,7 +120,7 @@ impl View {
                     (upper, lower)
                 };
                 replacements.push(Replacement {
-                    path: area.root().join(&edit.path),
+                    path: area.root(&placement).join(&edit.path),
                     old,
                     new,
                 });
@@ -151,7 +152,8 @@ impl View {
     fn tell(&self, news: News) {
         for (link, how) in &news.names {
             // A cell that was not built has no cached name, and callers may be waiting on it.
-            let is_cell = link.parent == EXTERNAL || link == &Link::new(TOP, OsStr::new(BIN));
+            let is_cell = link.parent == EXTERNAL
+                || (link.parent == TOP && self.cell_at_top(&link.name).is_some());
             if !(is_cell && *how == NameDrop::Expire) {
                 self.drop_name(link.parent, &link.name, *how);
             }
@@ -168,7 +170,7 @@ impl View {
 }
 
 fn changes(
-    area: &Area,
+    root: &Path,
     old: Option<&Arc<Tree>>,
     new: Option<&Arc<Tree>>,
     edits: Option<&Arc<Layer>>,
@@ -176,7 +178,6 @@ fn changes(
     if old.map(Arc::as_ptr) == new.map(Arc::as_ptr) {
         return Vec::new();
     }
-    let root = area.root();
     let changes = tree::diff(old.map(Arc::as_ref), new.map(Arc::as_ref)).into_iter();
     let replacement = |change: tree::Change<'_>| {
         let (old, new) = (change.old.map(Entry::kind), change.new.map(Entry::kind));
@@ -197,7 +198,7 @@ fn changes(
 impl Table {
     /// Every name in a cell that leads to an edited file, even if that has left the disk.
     fn edited_names(&self, area: &Area) -> Vec<Replacement> {
-        let root = area.root();
+        let root = area.root(&self.placement);
         let mut edited = BTreeMap::new();
         for ino in self.at(&root).into_iter().flat_map(|top| self.subtree(top)) {
             let real = self

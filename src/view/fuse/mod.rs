@@ -46,9 +46,14 @@ impl Mount {
     ) -> Result<Self> {
         let view = View::new(options, states, policy, first, saved)?;
         let adapter = |crew| Adapter::new(Arc::clone(&view), crew);
-        let session = Session::start(adapter, &options.mount_point, options.allow_other, ended)?;
+        let session = Session::start(
+            adapter,
+            &options.placement.point,
+            options.allow_other,
+            ended,
+        )?;
         let mount = Self { view, session };
-        let connection = Connection::new(&mount.session, &options.mount_point)?;
+        let connection = Connection::new(&mount.session, &options.placement.point)?;
         mount.view.start(Box::new(connection))?;
         Ok(mount)
     }

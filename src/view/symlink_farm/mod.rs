@@ -12,10 +12,11 @@ use std::path::Path;
 
 use parking_lot::Mutex;
 
-pub(crate) use place::clear_dead;
+pub(crate) use place::{clear_dead, has_links};
 
 use crate::error::{Error, Result};
 use crate::sys::dirs;
+use crate::view::Placement;
 use crate::view::backend::{Backend, Composition};
 use place::Place;
 use snapshot::Snapshot;
@@ -26,6 +27,7 @@ pub(crate) struct Links(Mutex<Option<Shown>>);
 /// The fields drop in this order, so the links go before what they point to.
 struct Shown {
     place: Place,
+    placement: Placement,
     current: Option<Snapshot>,
     /// Kept for one more switch, for programs that are part-way through it.
     previous: Option<Snapshot>,
@@ -33,20 +35,21 @@ struct Shown {
 }
 
 impl Links {
-    /// Shows `first` at `mount_point`, a directory that is empty or holds what a killed daemon
+    /// Shows `first` at the mount point, a directory that is empty or holds what a killed daemon
     /// left there. Both paths are canonical.
-    pub(crate) fn mount(repo: &Path, mount_point: &Path, first: &Composition) -> Result<Self> {
-        Self::mount_with(&dirs::data()?, repo, mount_point, first)
+    pub(crate) fn mount(repo: &Path, placement: &Placement, first: &Composition) -> Result<Self> {
+        Self::mount_with(&dirs::data()?, repo, placement, first)
     }
 
     fn mount_with(
         data: &Path,
         repo: &Path,
-        mount_point: &Path,
+        placement: &Placement,
         first: &Composition,
     ) -> Result<Self> {
         let links = Self(Mutex::new(Some(Shown {
-            place: Place::claim(data, repo, mount_point)?,
+            place: Place::claim(data, repo, placement)?,
+            placement: placement.clone(),
             current: None,
             previous: None,
             prepared: None,
@@ -67,7 +70,12 @@ impl Shown {
     fn snapshot_of(&mut self, next: &Composition) -> Result<Snapshot> {
         match self.prepared.take().filter(|ready| ready.shows(next)) {
             Some(ready) => Ok(ready),
-            None => Snapshot::make(self.place.home(), next, self.current.as_ref()),
+            None => Snapshot::make(
+                self.place.home(),
+                &self.placement,
+                next,
+                self.current.as_ref(),
+            ),
         }
     }
 }
@@ -92,6 +100,16 @@ impl Backend for Links {
             shown.previous = shown.current.replace(snapshot);
             Ok(())
         })
+    }
+
+    fn repair(&self) {
+        let repaired = self.while_shown(|shown| match &shown.current {
+            Some(current) => shown.place.restore(current.path()),
+            None => Ok(()),
+        });
+        if let Err(error) = repaired {
+            tracing::warn!("{error}");
+        }
     }
 
     fn unmount(&self) -> Result<()> {

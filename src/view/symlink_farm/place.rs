@@ -1,14 +1,16 @@
 //! The mount point of a view made of links, and the directory of our own that they lead to.
 
 use std::ffi::OsString;
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
 
-use super::snapshot::remove_tree;
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
+use crate::sys::files::remove_tree;
+use crate::sys::lock::{FileLock, LockMode};
+use crate::view::Placement;
 
 /// Links in our own directory. The first two are a record for whoever cleans up after a crash.
 const MOUNT_POINT: &str = "mount-point";
@@ -20,7 +22,7 @@ pub(super) struct Place {
     mount_point: PathBuf,
     home: PathBuf,
     /// An `flock` on the mount point itself, which a killed daemon lets go of.
-    lock: File,
+    lock: FileLock,
 }
 
 /// Removes the links that a killed daemon left at `mount_point`, and nothing else.
@@ -30,9 +32,21 @@ pub(crate) fn clear_dead(mount_point: &Path) -> Result<()> {
         return Ok(());
     }
     if mount_point.try_exists().is_ok_and(|there| !there) {
-        return remove_tree(&home).context(|| format!("cannot remove {}", home.display()));
+        return remove_tree(&home);
     }
     Place::lock(home, mount_point)?.map_or(Ok(()), |place| place.clear())
+}
+
+/// Whether `mount_point` holds any link, as it does after a daemon was killed.
+pub(crate) fn has_links(mount_point: &Path) -> bool {
+    let names = names(mount_point).unwrap_or_default();
+    names.iter().any(|name| mount_point.join(name).is_symlink())
+}
+
+fn lock_directory(path: &Path) -> Result<Option<FileLock>> {
+    File::open(path)
+        .and_then(|directory| FileLock::try_acquire(directory, LockMode::Exclusive))
+        .context(|| format!("cannot lock {}", path.display()))
 }
 
 fn home(data: &Path, mount_point: &Path) -> PathBuf {
@@ -40,7 +54,8 @@ fn home(data: &Path, mount_point: &Path) -> PathBuf {
 }
 
 impl Place {
-    pub(super) fn claim(data: &Path, repo: &Path, mount_point: &Path) -> Result<Self> {
+    pub(super) fn claim(data: &Path, repo: &Path, placement: &Placement) -> Result<Self> {
+        let mount_point = &placement.point;
         let shown = mount_point.display();
         let place = Self::lock(home(data, mount_point), mount_point)?.ok_or_else(|| {
             Error::failure(format!(
@@ -59,25 +74,32 @@ impl Place {
         fs::create_dir_all(&place.home)
             .context(|| format!("cannot create {}", place.home.display()))?;
         link(mount_point, &place.home.join(MOUNT_POINT))?;
-        link(repo, &place.home.join(REPO))?;
-        link(repo, &mount_point.join("root"))?;
+        if !placement.in_place {
+            link(repo, &place.home.join(REPO))?;
+            link(repo, &mount_point.join("root"))?;
+        }
         Ok(place)
     }
 
     /// `None` if a living daemon has it.
     fn lock(home: PathBuf, mount_point: &Path) -> Result<Option<Self>> {
-        let cannot = || format!("cannot lock {}", mount_point.display());
-        let file = File::open(mount_point).context(cannot)?;
-        match file.try_lock() {
-            Err(TryLockError::WouldBlock) => Ok(None),
-            locked => locked.context(cannot).map(|()| {
-                Some(Self {
-                    mount_point: mount_point.to_owned(),
-                    home,
-                    lock: file,
-                })
-            }),
+        Ok(lock_directory(mount_point)?.map(|lock| Self {
+            mount_point: mount_point.to_owned(),
+            home,
+            lock,
+        }))
+    }
+
+    /// Makes the mount point and its links again, as far as they have been deleted.
+    pub(super) fn restore(&mut self, snapshot: &Path) -> Result<()> {
+        let point = &self.mount_point;
+        if !self.lock.is_at(point).unwrap_or(true) {
+            fs::create_dir_all(point).context(|| format!("cannot create {}", point.display()))?;
+            if let Some(lock) = lock_directory(point)? {
+                self.lock = lock;
+            }
         }
+        self.add_links(snapshot)
     }
 
     pub(super) fn home(&self) -> &Path {
@@ -94,8 +116,10 @@ impl Place {
                 .context(|| format!("cannot rename {}", next.display()))
         });
         let has_gone = |name: &OsString| {
-            let target = self.home.join(CURRENT).join(name);
-            name != "root" && target.symlink_metadata().is_err()
+            let target = fs::read_link(self.mount_point.join(name));
+            target.is_ok_and(|target| {
+                target.starts_with(&self.home) && target.symlink_metadata().is_err()
+            })
         };
         if let Err(error) = self.remove_links(has_gone) {
             tracing::warn!("{error}");
@@ -116,11 +140,14 @@ impl Place {
     }
 
     fn is_ours(&self, name: &OsString) -> bool {
-        let expected = match name.to_str() {
-            Some("root") => fs::read_link(self.home.join(REPO)).ok(),
-            _ => Some(self.home.join(CURRENT).join(name)),
+        let Ok(target) = fs::read_link(self.mount_point.join(name)) else {
+            return false;
         };
-        expected.is_some() && fs::read_link(self.mount_point.join(name)).ok() == expected
+        target == self.home.join(CURRENT).join(name) || self.is_link_to_repo(name, &target)
+    }
+
+    fn is_link_to_repo(&self, name: &OsString, target: &Path) -> bool {
+        name == "root" && fs::read_link(self.home.join(REPO)).is_ok_and(|repo| repo == target)
     }
 
     fn remove_links(&self, chosen: impl Fn(&OsString) -> bool) -> Result<()> {
@@ -134,7 +161,7 @@ impl Place {
 
     pub(super) fn clear(&self) -> Result<()> {
         self.remove_links(|_| true)?;
-        remove_tree(&self.home).context(|| format!("cannot remove {}", self.home.display()))
+        remove_tree(&self.home)
     }
 }
 
@@ -143,8 +170,6 @@ impl Drop for Place {
         if let Err(error) = self.clear() {
             tracing::warn!("{error}");
         }
-        // Closing is not enough while a child that was just forked shares the descriptor.
-        let _ = self.lock.unlock();
     }
 }
 

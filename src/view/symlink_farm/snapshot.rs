@@ -15,38 +15,52 @@ use rustix::fs::{AtFlags, CWD, Timespec, Timestamps, utimensat};
 
 use crate::cell::tree::{Entry, Kind, Stamp, Tree};
 use crate::error::{Context, Result};
+use crate::sys::files::remove_tree;
+use crate::view::Placement;
 use crate::view::backend::Composition;
 
 /// A directory with everything in the view but `root/`. Dropping it removes it.
 pub(super) struct Snapshot {
     path: PathBuf,
+    placement: Placement,
     composition: Composition,
     /// What is new in a tree that was not sealed yet.
     unstamped: Vec<(PathBuf, Arc<Tree>)>,
 }
 
 impl Snapshot {
-    pub(super) fn make(home: &Path, next: &Composition, previous: Option<&Self>) -> Result<Self> {
+    pub(super) fn make(
+        home: &Path,
+        placement: &Placement,
+        next: &Composition,
+        previous: Option<&Self>,
+    ) -> Result<Self> {
         let cannot = || format!("cannot write in {}", home.display());
         let made = tempfile::Builder::new().prefix("view-").tempdir_in(home);
         let mut this = Self {
             path: made.context(cannot)?.keep(),
+            placement: placement.clone(),
             composition: next.clone(),
             unstamped: Vec::new(),
         };
         let external = this.path.join("external");
-        fs::create_dir(&external).context(cannot)?;
+        if !placement.in_place {
+            fs::create_dir(&external).context(cannot)?;
+        }
         for (name, directory) in &next.outputs {
             symlink(directory, this.path.join(name)).context(cannot)?;
         }
-        for (place, tree) in trees(next) {
+        for (place, tree) in trees(placement, next) {
             let before = previous.and_then(|previous| {
-                let (_, tree) = trees(&previous.composition).find(|(p, _)| *p == place)?;
+                let (_, tree) =
+                    trees(placement, &previous.composition).find(|(p, _)| *p == place)?;
                 Some((previous.path.join(&place), tree.root()))
             });
             this.copy(tree, &this.path.join(place), before)?;
         }
-        set_mode(&external, 0o555).context(cannot)?;
+        if !placement.in_place {
+            set_mode(&external, 0o555).context(cannot)?;
+        }
         Ok(this)
     }
 
@@ -56,8 +70,9 @@ impl Snapshot {
 
     pub(super) fn shows(&self, other: &Composition) -> bool {
         let identity = |(place, tree)| (place, Arc::as_ptr(tree));
-        let own = trees(&self.composition).map(identity);
-        self.composition.outputs == other.outputs && own.eq(trees(other).map(identity))
+        let own = trees(&self.placement, &self.composition).map(identity);
+        self.composition.outputs == other.outputs
+            && own.eq(trees(&self.placement, other).map(identity))
     }
 
     /// Sets the mtimes that were not known before the trees were sealed.
@@ -118,20 +133,18 @@ impl Snapshot {
 impl Drop for Snapshot {
     fn drop(&mut self) {
         if let Err(error) = remove_tree(&self.path) {
-            tracing::warn!("cannot remove {}: {error}", self.path.display());
+            tracing::warn!("{error}");
         }
     }
 }
 
 /// Each tree, and where it stands from the top of the view.
-fn trees(composition: &Composition) -> impl Iterator<Item = (PathBuf, &Arc<Tree>)> {
-    let cells = composition.cells.iter().map(|(name, tree)| {
-        if name.is_toolchain() {
-            ("bin".into(), tree)
-        } else {
-            (Path::new("external").join(name.as_str()), tree)
-        }
-    });
+fn trees<'a>(
+    placement: &'a Placement,
+    composition: &'a Composition,
+) -> impl Iterator<Item = (PathBuf, &'a Arc<Tree>)> {
+    let cells = composition.cells.iter();
+    let cells = cells.map(|(name, tree)| (placement.cell_from_top(name), tree));
     let generated = composition.generated.iter();
     cells.chain(generated.map(|tree| (PathBuf::new(), tree)))
 }
@@ -156,22 +169,4 @@ fn set_mtime(path: &Path, stamp: Stamp) -> io::Result<()> {
         last_modification: time,
     };
     Ok(utimensat(CWD, path, &times, AtFlags::SYMLINK_NOFOLLOW)?)
-}
-
-/// Removes a tree with read-only directories in it, if it is there. It follows no link.
-pub(super) fn remove_tree(top: &Path) -> io::Result<()> {
-    if !top.try_exists()? {
-        return Ok(());
-    }
-    let mut waiting = vec![top.to_owned()];
-    while let Some(directory) = waiting.pop() {
-        set_mode(&directory, 0o700)?;
-        for entry in fs::read_dir(directory)? {
-            let entry = entry?;
-            if entry.file_type()?.is_dir() {
-                waiting.push(entry.path());
-            }
-        }
-    }
-    fs::remove_dir_all(top)
 }

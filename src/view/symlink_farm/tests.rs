@@ -32,7 +32,11 @@ impl Scene {
 
     fn mount(&self, first: &Composition) -> Result<Links> {
         let (data, repo) = (self.top.join("data"), self.top.join("repo"));
-        Links::mount_with(&data, &repo, &self.view, first)
+        let placement = Placement {
+            point: self.view.clone(),
+            in_place: false,
+        };
+        Links::mount_with(&data, &repo, &placement, first)
     }
 
     /// An unsealed composition with the cell `a`, whose files are `same` and `dir/file`.

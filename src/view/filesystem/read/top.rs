@@ -15,7 +15,7 @@ use crate::cell::tree::Stamp;
 use crate::config::CellName;
 use crate::view::filesystem::handle::Handle;
 use crate::view::filesystem::table::{self, Area, Arrival, Body, Key, Link, TOP};
-use crate::view::filesystem::{Attr, BIN, EXTERNAL, Ino, ROOT, Stat, View};
+use crate::view::filesystem::{Attr, EXTERNAL, Ino, ROOT, Stat, View};
 
 /// The cells that the two virtual directories list, and since when.
 pub(in crate::view::filesystem) struct Listed {
@@ -34,14 +34,14 @@ impl Default for Listed {
 
 impl View {
     pub(super) fn lookup_top(&self, name: &OsStr) -> Result<Lookup> {
-        if name == EXTERNAL {
+        if name == EXTERNAL && !self.table.lock().placement.in_place {
             return Ok(Lookup::Found(Found::new(
                 self.virtual_attr(table::EXTERNAL),
                 true,
             )));
         }
-        if name == BIN {
-            return Ok(self.cell_root(Link::new(TOP, name), CellName::toolchain()));
+        if let Some(cell) = self.cell_at_top(name) {
+            return Ok(self.cell_root(Link::new(TOP, name), cell));
         }
         if let Some(path) = self.anchor(name) {
             let handle = match Handle::at(rustix::fs::CWD, path.join(".").as_os_str()) {
@@ -70,20 +70,35 @@ impl View {
         )
     }
 
+    pub(in crate::view::filesystem) fn cell_at_top(&self, name: &OsStr) -> Option<CellName> {
+        let table = self.table.lock();
+        let mut candidates = [CellName::toolchain()]
+            .into_iter()
+            .chain(name.to_str()?.parse());
+        candidates.find(|cell| table.placement.cell_from_top(cell) == name)
+    }
+
     /// The real directory that stands at the top of the view under this name.
     pub(in crate::view::filesystem) fn anchor(&self, name: &OsStr) -> Option<PathBuf> {
         match name.to_str()? {
-            ROOT => Some(self.repo.clone()),
+            ROOT if !self.table.lock().placement.in_place => Some(self.repo.clone()),
             name => self.table.lock().shown.outputs.get(name).cloned(),
         }
     }
 
     pub(super) fn top_names(&self) -> Vec<OsString> {
-        let mut names = vec![ROOT.into(), EXTERNAL.into()];
-        if self.listed.lock().cells.contains(&CellName::toolchain()) {
-            names.push(BIN.into());
-        }
+        let cells = self.listed.lock().cells.clone();
         let table = self.table.lock();
+        let mut names = Vec::new();
+        if !table.placement.in_place {
+            names.extend([ROOT.into(), EXTERNAL.into()]);
+        }
+        let paths = cells.iter().map(|cell| table.placement.cell_from_top(cell));
+        names.extend(
+            paths
+                .filter(|path| path.iter().count() == 1)
+                .map(OsString::from),
+        );
         names.extend(table.shown.outputs.keys().map(OsString::from));
         let generated = table
             .shown

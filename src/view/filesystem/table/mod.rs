@@ -25,6 +25,7 @@ use super::{Ino, Stat, View};
 use crate::cell::edit::Layer;
 use crate::config::CellName;
 use crate::config::Patterns;
+use crate::view::Placement;
 use crate::view::backend::Composition;
 use handles::Handles;
 
@@ -35,6 +36,7 @@ pub(super) struct Table {
     nodes: FxHashMap<Ino, Node>,
     /// The living nodes whose first choice of number was taken, by identity.
     displaced: FxHashMap<u64, Ino>,
+    pub(super) placement: Placement,
     pub(super) handles: Handles,
     pub(super) watches: Watches,
     pub(super) shown: Composition,
@@ -53,6 +55,7 @@ pub(super) struct Arrival<'a> {
 
 impl Table {
     pub(super) fn new(
+        placement: Placement,
         shown: Composition,
         edits: BTreeMap<CellName, Arc<Layer>>,
         watches: Watches,
@@ -60,6 +63,7 @@ impl Table {
         let mut table = Self {
             nodes: FxHashMap::default(),
             displaced: FxHashMap::default(),
+            placement,
             handles: Handles::new(),
             watches,
             exclude: Arc::new(shown.exclude.clone()),
@@ -77,7 +81,9 @@ impl Table {
                 is_directory: true,
             });
         }
-        table.link(EXTERNAL, Link::new(TOP, OsStr::new(super::EXTERNAL)));
+        if !table.placement.in_place {
+            table.link(EXTERNAL, Link::new(TOP, OsStr::new(super::EXTERNAL)));
+        }
         table
     }
 

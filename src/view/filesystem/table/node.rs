@@ -2,14 +2,15 @@
 
 use std::collections::VecDeque;
 use std::ffi::OsStr;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
 use crate::cell::tree::Tree;
 use crate::config::CellName;
-use crate::view::filesystem::{BIN, EXTERNAL, Ino};
+use crate::view::Placement;
+use crate::view::filesystem::Ino;
 
 pub(in crate::view::filesystem) type Name = Arc<OsStr>;
 
@@ -74,18 +75,10 @@ pub(in crate::view::filesystem) enum Area {
 
 impl Area {
     /// Where the root of this area's tree stands in the view.
-    pub(in crate::view::filesystem) fn root(&self) -> PathBuf {
+    pub(in crate::view::filesystem) fn root(&self, placement: &Placement) -> PathBuf {
         match self {
-            Self::Cell(cell) if cell.is_toolchain() => BIN.into(),
-            Self::Cell(cell) => Path::new(EXTERNAL).join(cell.as_str()),
+            Self::Cell(cell) => placement.cell_from_top(cell),
             _ => PathBuf::new(),
-        }
-    }
-
-    pub(super) fn depth(&self) -> usize {
-        match self {
-            Self::Cell(cell) => 2 - usize::from(cell.is_toolchain()),
-            _ => 0,
         }
     }
 }

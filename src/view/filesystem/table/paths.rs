@@ -81,12 +81,15 @@ impl Table {
 
     /// The path in the repository, for a node under `root/`.
     pub(in crate::view::filesystem) fn repo_path(&self, ino: Ino) -> Option<PathBuf> {
+        if self.placement.in_place {
+            return None;
+        }
         Some(self.view_path(ino)?.strip_prefix(ROOT).ok()?.to_owned())
     }
 
     /// The path in its cell, or among the generated files.
     pub(in crate::view::filesystem) fn tree_path(&self, ino: Ino) -> Result<PathBuf> {
-        let depth = self.get(ino)?.area.depth();
+        let depth = self.get(ino)?.area.root(&self.placement).iter().count();
         self.path_after(ino, depth).ok_or(Errno::NOENT)
     }
 

@@ -1,0 +1,49 @@
+//! The variables that let programs find a mount. `exec` sets them, and `env` prints them.
+
+use std::env;
+use std::ffi::OsString;
+
+use super::progress;
+use crate::daemon::control::Record;
+use crate::error::{Error, Result};
+use crate::sys::dirs::VIEW_VARIABLE;
+use crate::view::checkout;
+
+const CELLS_VARIABLE: &str = "TURNKEY_CELLS";
+
+/// The variables for a program that uses the mount of `record`. This never looks into the mount,
+/// so it never waits for a build.
+///
+/// A toolchain that cannot be put on `PATH` is an error only if the mount `has_toolchain`.
+pub(super) fn variables(record: &Record, has_toolchain: bool) -> Result<Vec<(String, OsString)>> {
+    let placement = record.placement();
+    if placement.in_place {
+        for warning in checkout::warnings(&record.repo) {
+            progress::note(format_args!("warning: {warning}"));
+        }
+    }
+    let mut variables = vec![
+        (VIEW_VARIABLE.to_owned(), placement.point.clone().into()),
+        (CELLS_VARIABLE.to_owned(), placement.cells().into()),
+    ];
+
+    let mut path = vec![placement.bin()];
+    let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
+    // `.envrc` is loaded again and again, and `PATH` must not grow with it.
+    let others: Vec<_> = env::split_paths(&inherited)
+        .filter(|dir| !path.contains(dir))
+        .collect();
+    path.extend(others);
+    match env::join_paths(path) {
+        Ok(path) => variables.push(("PATH".to_owned(), path)),
+        Err(_) if has_toolchain => {
+            let message = format!(
+                "{} cannot be on PATH: it has a colon",
+                placement.bin().display()
+            );
+            return Err(Error::usage(message).hint("choose a mount point without one"));
+        }
+        Err(_) => {}
+    }
+    Ok(variables)
+}
