@@ -7,10 +7,10 @@ use std::path::{Path, PathBuf};
 use serde_json::json;
 
 use super::{Global, output};
+use crate::config::Config;
 use crate::error::{Context, Error, Result};
 use crate::nix::fileset::{Expression, Source};
-use crate::sys::text;
-use crate::view::fuse;
+use crate::sys::{mounts, text};
 
 /// Select local files and add them to the Nix store, as lib.fileset does
 #[derive(clap::Args)]
@@ -70,8 +70,7 @@ impl Fileset {
 
 impl Set {
     fn evaluate(&self, here: &Path) -> Result<Expression> {
-        let mounts = fuse::table::turnkey_mounts().into_iter();
-        let mounts: Vec<_> = mounts.map(|mount| mount.point).collect();
+        let mounts = skipped_directories(here);
         if let Some(file) = &self.file {
             return Expression::read(file, &mounts);
         }
@@ -82,6 +81,21 @@ impl Set {
         })?;
         Ok(Expression::evaluate("--expr", &text, here, &mounts))
     }
+}
+
+/// Turnkey's mounts, and the checkout's `cells_dir` whoever has filled it.
+fn skipped_directories(here: &Path) -> Vec<PathBuf> {
+    let mut skipped = mounts::turnkey_directories();
+    let is_top = |directory: &&Path| {
+        let mut markers = [crate::config::FILE_NAME, ".turnkey"].into_iter();
+        markers.any(|name| directory.join(name).exists())
+    };
+    for top in here.ancestors().filter(is_top) {
+        // A file set needs no configuration, so a broken one is no reason to fail.
+        let config = Config::load(top).unwrap_or_default();
+        skipped.push(top.join(config.cells_dir.as_path()));
+    }
+    skipped
 }
 
 fn list(set: &Set, here: &Path, null: bool, global: &Global) -> Result<()> {
@@ -103,10 +117,14 @@ fn list(set: &Set, here: &Path, null: bool, global: &Global) -> Result<()> {
     output::write(lines.collect::<Vec<_>>().concat())
 }
 
+/// The way from the directory `from` to `path`. Both are absolute.
 fn relative(path: &Path, from: &Path) -> PathBuf {
-    let mut ways = from.ancestors().enumerate();
-    let way = ways.find_map(|(ups, above)| Some((ups, path.strip_prefix(above).ok()?)));
-    way.map_or(path.into(), |(ups, down)| {
-        Path::new(&"../".repeat(ups)).join(down)
-    })
+    let mut up = PathBuf::new();
+    for ancestor in from.ancestors() {
+        if let Ok(down) = path.strip_prefix(ancestor) {
+            return up.join(down);
+        }
+        up.push("..");
+    }
+    path.to_owned()
 }

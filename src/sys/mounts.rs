@@ -12,11 +12,17 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::mount::{UnmountFlags, unmount};
 
+use super::dirs;
 use super::process::{self, Limits};
 use crate::error::{Context, Error, Result};
 
 /// The source that our mounts show in the mount table.
 pub(crate) const SOURCE: &str = "turnkey";
+
+/// The directory, in turnkey's data, that has one subdirectory for each symlink farm.
+pub(crate) const FARMS_DIRECTORY: &str = "links";
+/// The link, in a farm's subdirectory, to the place where the farm is shown.
+pub(crate) const FARM_MOUNT_POINT: &str = "mount-point";
 
 const FUSERMOUNT_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -72,6 +78,33 @@ pub(crate) fn mounted_at(point: &Path) -> Option<Mount> {
 
 pub(crate) fn turnkey_mounts() -> Vec<Mount> {
     all().into_iter().filter(|mount| mount.is_turnkey).collect()
+}
+
+/// Every directory whose content turnkey provides: FUSE mounts, and this user's symlink farms.
+/// Whatever walks the sources must stay out of them.
+pub(crate) fn turnkey_directories() -> Vec<PathBuf> {
+    let mut directories = Vec::from_iter(turnkey_mounts().into_iter().map(|mount| mount.point));
+    let Ok(data) = dirs::data() else {
+        return directories;
+    };
+    for farm in entries(&data.join(FARMS_DIRECTORY)) {
+        let Ok(point) = fs::read_link(farm.join(FARM_MOUNT_POINT)) else {
+            continue;
+        };
+        // The record of a killed daemon may name a place that has since been put to another use.
+        let is_mounted_over = directories.iter().any(|mount| point.starts_with(mount));
+        let leads_to_farm =
+            |link| fs::read_link(link).is_ok_and(|target| target.starts_with(&farm));
+        if !is_mounted_over && entries(&point).any(leads_to_farm) {
+            directories.push(point);
+        }
+    }
+    directories
+}
+
+fn entries(directory: &Path) -> impl Iterator<Item = PathBuf> + use<> {
+    let readable = fs::read_dir(directory).into_iter().flatten().flatten();
+    readable.map(|entry| entry.path())
 }
 
 /// Removes the turnkey mount at `point`, if there is one, even if it is in use. Whoever is

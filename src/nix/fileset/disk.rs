@@ -1,4 +1,7 @@
 //! The filesystem as a file set sees it.
+//!
+//! Turnkey's own mounts count as empty directories, and are never touched: their content is not source,
+//! and reading one could wait for the very update that is evaluating the set.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsString;
@@ -22,7 +25,8 @@ pub(super) struct Found {
     pub(super) kind: FileType,
 }
 
-/// What was consulted to make a set, as opposed to listing it.
+/// What was read to make a set, as opposed to listing it. A change to any of it calls for a new
+/// evaluation.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Consulted {
     /// Paths of which only the type mattered, or that there was none.
@@ -32,14 +36,11 @@ pub(super) struct Consulted {
 }
 
 impl Disk {
-    /// Skips `mounts`, except one in which the user is working, at `here`.
-    pub(super) fn skipping(mounts: &[PathBuf], here: &Path) -> Self {
-        let mounts = mounts.iter().filter(|mount| !here.starts_with(mount));
-        Self {
-            mounts: mounts.cloned().collect(),
-        }
+    pub(super) fn skipping(mounts: Vec<PathBuf>) -> Self {
+        Self { mounts }
     }
 
+    /// Whether `path` is, or lies in, a skipped mount.
     pub(super) fn skips(&self, path: &Path) -> bool {
         self.mounts.iter().any(|mount| path.starts_with(mount))
     }
@@ -91,6 +92,17 @@ impl Disk {
         }
     }
 
+    /// The error for `argument`, such as "the first argument of `union`", naming a missing path.
+    pub(super) fn missing(&self, argument: &str, path: &Path) -> Error {
+        let shown = path.display();
+        if self.skips(path) {
+            return Error::failure(format!("{argument}, {shown}, is inside a turnkey mount"))
+                .hint("a file set holds only sources; take the path out of the set");
+        }
+        Error::failure(format!("{argument}, {shown}, does not exist"))
+            .hint("check the spelling; for a path that may be missing, use `maybeMissing`")
+    }
+
     /// What a directory holds, sorted by name. One that has just vanished holds nothing.
     pub(super) fn entries(&self, directory: &Path) -> Result<Vec<(OsString, FileType)>> {
         let read = || -> io::Result<Vec<_>> {
@@ -134,12 +146,6 @@ pub(super) fn is_absent(error: &io::Error) -> bool {
 }
 
 pub(super) fn unreadable(path: &Path, cause: io::Error) -> Error {
-    Error::failure(format!("cannot read {}: {cause}", path.display()))
+    Error::io(format_args!("cannot read {}", path.display()), cause)
         .hint("make it readable, or take it out of the set with `difference`")
-}
-
-/// The error for `argument`, such as "the first argument of `union`", naming a missing path.
-pub(super) fn missing(argument: &str, path: &Path) -> Error {
-    Error::failure(format!("{argument}, {}, does not exist", path.display()))
-        .hint("check the spelling; for a path that may be missing, use `maybeMissing`")
 }

@@ -21,15 +21,19 @@ pub enum FileType {
 
 impl FileType {
     pub(crate) fn of(kind: fs::FileType) -> Self {
-        match kind {
-            _ if kind.is_file() => Self::Regular,
-            _ if kind.is_dir() => Self::Directory,
-            _ if kind.is_symlink() => Self::Symlink,
-            _ => Self::Unknown,
+        if kind.is_file() {
+            Self::Regular
+        } else if kind.is_dir() {
+            Self::Directory
+        } else if kind.is_symlink() {
+            Self::Symlink
+        } else {
+            Self::Unknown
         }
     }
 
-    pub(super) fn in_nix(self) -> &'static str {
+    /// The name that `builtins.readDir` has for the type.
+    pub(super) fn nix_name(self) -> &'static str {
         match self {
             Self::Regular => "regular",
             Self::Symlink => "symlink",

@@ -37,9 +37,11 @@ mod trace;
 mod walk;
 
 pub use file::{File, FileType};
-pub use set::{FileSet, Submodules};
+pub use git::Submodules;
+pub use set::FileSet;
 pub use source::Source;
 
 pub(crate) use expr::Expression;
-pub(crate) use import::{Imported, import_directory};
+#[allow(unused_imports, reason = "callers are being converted")]
+pub(crate) use import::{Imported, add_roots, import_directory, import_directory_with_references};
 pub(crate) use selection::Selection;

@@ -1,5 +1,7 @@
-//! Which files below a directory are in a set. A rule never reads the disk: a walk asks it about
-//! each entry, and gets for a subdirectory the simpler rule that is left of it there.
+//! The lazy form of a set: a rule says which files below a directory belong to it.
+//!
+//! A rule never reads the disk. A walk asks it about each entry, and for a subdirectory gets the
+//! simpler rule that is left of it there. A walk does not enter where that is [`Rule::Nothing`].
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::{OsStr, OsString};
@@ -13,18 +15,19 @@ use crate::error::Result;
 /// Up to this many names are looked up one by one, where the directory could be huge.
 const FEW_NAMES: usize = 32;
 
-pub(super) type Test = Arc<dyn Fn(&File<'_>) -> Result<bool> + Send + Sync>;
+pub(super) type Predicate = Arc<dyn Fn(&File<'_>) -> Result<bool> + Send + Sync>;
 
 #[derive(Clone, Default)]
 pub(super) enum Rule {
     #[default]
     Nothing,
     All,
+    /// Only entries with these names.
     Named(Arc<Named>),
     /// Asks about every file.
-    Files(Test),
+    Files(Predicate),
     /// Asks about directories too, and does not enter those that fail.
-    Entries(Test),
+    Entries(Predicate),
     Union(Vec<Rule>),
     Intersection(Vec<Rule>),
     Difference(Box<Rule>, Box<Rule>),
@@ -77,10 +80,10 @@ impl Rule {
             }
         }
         others.splice(..0, names.map(Self::Named));
-        match others.len() {
-            0 | 1 => others.pop().unwrap_or(Self::Nothing),
-            _ => Self::Union(others),
+        if others.len() > 1 {
+            return Self::Union(others);
         }
+        others.pop().unwrap_or(Self::Nothing)
     }
 
     pub(super) fn intersection(self, other: Self) -> Self {
@@ -103,8 +106,8 @@ impl Rule {
         match (self, other) {
             (Self::Nothing, _) | (_, Self::All) => Self::Nothing,
             (rule, Self::Nothing) => rule,
-            (rule, Self::Difference(all, spared)) if matches!(*all, Self::All) => {
-                rule.intersection(*spared)
+            (rule, Self::Difference(all, except)) if matches!(*all, Self::All) => {
+                rule.intersection(*except)
             }
             (Self::Difference(kept, dropped), rule) => {
                 kept.difference(Self::union([*dropped, rule]))
@@ -119,16 +122,20 @@ impl Rule {
 
     /// Whether a file in the rule's own directory is in the set.
     pub(super) fn holds(&self, file: &File<'_>) -> Result<bool> {
-        let any_gives = |parts: &[Self], answer: bool| {
-            let mut answers = parts.iter().map(|part| part.holds(file));
-            let decisive = answers.find(|given| *given != Ok(!answer));
-            decisive.unwrap_or(Ok(!answer))
+        // The first part that gives `decisive` settles it, and later ones are not evaluated.
+        let any_gives = |parts: &[Self], decisive: bool| {
+            for part in parts {
+                if part.holds(file)? == decisive {
+                    return Ok(decisive);
+                }
+            }
+            Ok(!decisive)
         };
         match self {
             Self::Nothing => Ok(false),
             Self::All => Ok(true),
             Self::Named(named) => Ok(named.files.contains(file.name)),
-            Self::Files(test) | Self::Entries(test) => test(file),
+            Self::Files(predicate) | Self::Entries(predicate) => predicate(file),
             Self::Union(parts) => any_gives(parts, true),
             Self::Intersection(parts) => any_gives(parts, false),
             Self::Difference(kept, dropped) => Ok(kept.holds(file)? && !dropped.holds(file)?),
@@ -138,7 +145,7 @@ impl Rule {
     /// The rule for a subdirectory of the rule's own directory.
     pub(super) fn enter(&self, directory: &File<'_>) -> Result<Self> {
         Ok(match self {
-            Self::Entries(test) if !test(directory)? => Self::Nothing,
+            Self::Entries(predicate) if !predicate(directory)? => Self::Nothing,
             Self::Nothing | Self::All | Self::Files(_) | Self::Entries(_) => self.clone(),
             Self::Named(named) => {
                 let rule = named.directories.get(directory.name);
@@ -173,11 +180,32 @@ impl Rule {
 
     /// The rule for `directory`, given that this is the rule for `/`.
     pub(super) fn at(&self, directory: &Path) -> Result<Self> {
-        let way_up: Vec<_> = directory.ancestors().collect();
-        let mut way_down = way_up.into_iter().rev().skip(1);
-        way_down.try_fold(self.clone(), |rule, step| {
-            rule.enter(&File::new(step, FileType::Directory))
-        })
+        let ancestors: Vec<_> = directory.ancestors().collect();
+        let mut rule = self.clone();
+        for step in ancestors.into_iter().rev().skip(1) {
+            rule = rule.enter(&File::new(step, FileType::Directory))?;
+        }
+        Ok(rule)
+    }
+
+    /// Whether the rule includes `directory` or something in it by name, and not merely as part of
+    /// a directory above it. `directory` is relative to the rule's own.
+    pub(super) fn includes_by_name(&self, directory: &Path) -> bool {
+        let mut names = directory.iter();
+        let Some(first) = names.next() else {
+            return true;
+        };
+        match self {
+            Self::Nothing | Self::All | Self::Files(_) | Self::Entries(_) => false,
+            Self::Named(named) => {
+                let below = named.directories.get(first);
+                below.is_some_and(|rule| rule.includes_by_name(names.as_path()))
+            }
+            Self::Union(parts) | Self::Intersection(parts) => {
+                parts.iter().any(|part| part.includes_by_name(directory))
+            }
+            Self::Difference(kept, _) => kept.includes_by_name(directory),
+        }
     }
 
     /// The only entries that can matter, if they are known and few.

@@ -3,20 +3,24 @@
 use std::collections::BTreeSet;
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use super::disk::{Consulted, Disk};
 use super::expr::Expression;
 use super::import::Listing;
-use super::{File, FileSet, FileType, stack};
+use super::stack::Worker;
+use super::{File, FileSet, FileType};
 use crate::error::Result;
 
 /// The outcome of evaluating an expression and listing its files. A failure is kept here too,
-/// because what to watch for its mending is known all the same.
+/// because what to watch for its fix is known all the same.
 pub(crate) struct Selection {
     expression: Expression,
     listing: Result<Listing>,
     consulted: Consulted,
     directories: BTreeSet<PathBuf>,
+    /// Runs [`admits`], which is asked about every write near the set. It starts on first use.
+    worker: OnceLock<Result<Worker<PathBuf, Result<bool>>>>,
 }
 
 impl Selection {
@@ -24,9 +28,12 @@ impl Selection {
     pub(crate) fn new(expression: Expression, root: &Path) -> Self {
         let mut directories = BTreeSet::new();
         let listing = expression.to_source(root).and_then(|source| {
-            source.listing(|directory| directories.extend([directory.to_owned()]))
+            source.listing(|directory| {
+                directories.insert(directory.to_owned());
+            })
         });
-        let (disk, mut consulted) = (expression.disk(), expression.consulted());
+        let disk = expression.disk();
+        let mut consulted = expression.consulted();
         let root_kind = disk.kind(root).unwrap_or(None);
         consulted.types.insert(root.to_owned(), root_kind);
         let is_directory = |path: &&Path| {
@@ -36,14 +43,15 @@ impl Selection {
                     .is_ok_and(|k| k == Some(FileType::Directory))
         };
         for path in consulted.types.keys().chain(&consulted.contents) {
-            let holder = path.ancestors().skip(1).find(is_directory);
-            directories.extend(holder.map(Path::to_owned));
+            let parent = path.ancestors().skip(1).find(is_directory);
+            directories.extend(parent.map(Path::to_owned));
         }
         Self {
             expression,
             listing,
             consulted,
             directories,
+            worker: OnceLock::new(),
         }
     }
 
@@ -66,25 +74,49 @@ impl Selection {
     /// A directory that is gone matters only if this selection had files in it. So a change that
     /// came while a newer selection was being made must be put to that one too.
     pub(crate) fn could_matter(&self, path: &Path) -> bool {
-        let disk = self.expression.disk();
-        if disk.skips(path) {
+        if self.expression.disk().skips(path) {
             return false;
         }
+        self.affects_evaluation(path)
+            || self.listing.as_ref().is_ok_and(|files| files.covers(path))
+            // An error in a filter will be reported by the next selection.
+            || self.could_join(path).unwrap_or(true)
+    }
+
+    /// Whether something that the expression read or probed is at or below `path`, and may differ.
+    fn affects_evaluation(&self, path: &Path) -> bool {
         let onwards = (Bound::Included(path), Bound::Unbounded);
         let next_read = self.consulted.contents.range::<Path, _>(onwards).next();
+        if next_read.is_some_and(|read| read.starts_with(path)) {
+            return true;
+        }
         let probed = self.consulted.types.range::<Path, _>(onwards);
         let mut probed = probed.take_while(|(probed, _)| probed.starts_with(path));
-        next_read.is_some_and(|read| read.starts_with(path))
-            || probed.any(|(probed, was)| {
-                // A new directory on the way to a missing path has to be watched in turn.
-                let nearer = was.is_none() && probed != path;
-                nearer || disk.kind(probed).ok() != Some(*was)
-            })
-            || self.listing.as_ref().is_ok_and(|files| files.covers(path))
-            || self
-                .expression
-                .set()
-                .is_ok_and(|set| stack::with_room(|| admits(set, path, disk)).unwrap_or(true))
+        probed.any(|(probed, was)| {
+            // A new directory on the way to a missing path has to be watched in turn.
+            let is_on_the_way = was.is_none() && probed != path;
+            is_on_the_way || self.expression.disk().kind(probed).ok() != Some(*was)
+        })
+    }
+
+    /// Whether `path`, or a file below it, could become a member.
+    fn could_join(&self, path: &Path) -> Result<bool> {
+        let Ok(set) = self.expression.set() else {
+            return Ok(false);
+        };
+        let is_near = |base: &Path| path.starts_with(base) || base.starts_with(path);
+        if !set.base().is_some_and(is_near) {
+            return Ok(false);
+        }
+        let worker = self.worker.get_or_init(|| {
+            let set = set.clone();
+            let disk = self.expression.disk().clone();
+            Worker::start(move |path: PathBuf| admits(&set, &path, &disk))
+        });
+        worker
+            .as_ref()
+            .map_err(Clone::clone)?
+            .ask(path.to_owned())?
     }
 }
 

@@ -1,13 +1,15 @@
-//! The algebra.
+//! The file set type and its operations.
 
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::disk::{self, Consulted, Disk, Found};
-use super::rule::{Rule, Test};
-use super::{File, Source, git, trace};
+use super::disk::{Consulted, Disk, Found};
+use super::git::{self, Submodules};
+use super::rule::{Predicate, Rule};
+use super::{File, FileType, Source, stack, trace, walk};
 use crate::error::Result;
+use crate::sys::mounts;
 
 /// A set of local files. It holds no directories, so an empty directory is in no set.
 ///
@@ -15,23 +17,14 @@ use crate::error::Result;
 /// time that the files are asked for, and only those that can hold one of them.
 ///
 /// A relative path starts at the working directory. A symbolic link at the end of a path is a file
-/// like any other, and is not followed.
+/// like any other, and is not followed. A turnkey mount counts as an empty directory, unless the set
+/// was given a path in it.
 #[derive(Clone, Default)]
 #[must_use]
 pub struct FileSet {
     base: Option<PathBuf>,
     /// The rule for `/`.
     pub(super) rule: Rule,
-}
-
-/// What [`FileSet::git_tracked_with`] does with submodules.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum Submodules {
-    /// Leaves them out.
-    Skip,
-    /// Includes the files that they track, at any depth.
-    Recurse,
 }
 
 impl FileSet {
@@ -80,10 +73,10 @@ impl FileSet {
     }
 
     /// [`git_tracked`](Self::git_tracked) with a choice about submodules. As in Nix,
-    /// [`Submodules::Recurse`] pays no heed to `export-ignore`.
+    /// [`Submodules::Recurse`] ignores `export-ignore`.
     pub fn git_tracked_with(submodules: Submodules, path: impl AsRef<Path>) -> Result<Self> {
         let found = existing("git_tracked", path.as_ref())?;
-        git::tracked(&found, submodules, &mut Consulted::default())
+        Self::tracked(&found, submodules, &mut Consulted::default())
     }
 
     /// The files that are in either set.
@@ -124,14 +117,14 @@ impl FileSet {
         }
     }
 
-    /// The directory outside which no file can have a say in the set.
+    /// The directory outside which no file can affect the set.
     pub fn base(&self) -> Option<&Path> {
         self.base.as_deref()
     }
 
     /// The absolute path of each file, sorted by component.
     pub fn to_list(&self) -> Result<Vec<PathBuf>> {
-        self.list(&Disk::default())
+        self.list(&self.disk()?)
     }
 
     /// The files as a tree whose top is the directory `root`.
@@ -139,15 +132,15 @@ impl FileSet {
     /// The [base](Self::base) must lie in `root`, wherever the files happen to be now, so that
     /// adding a file can never break what works today.
     pub fn to_source(&self, root: impl AsRef<Path>) -> Result<Source> {
-        Source::new(self.clone(), root.as_ref(), Disk::default())
+        self.source(root.as_ref(), self.disk()?)
     }
 
     /// Prints the set as a tree on standard error.
     pub fn trace(&self) -> Result<()> {
-        trace::print(self, &Disk::default())
+        self.print(&self.disk()?)
     }
 
-    /// Prints the set as [`trace`](Self::trace) does, and gives it back.
+    /// Prints the set as [`trace`](Self::trace) does, and returns it.
     pub fn trace_val(self) -> Result<Self> {
         self.trace().map(|()| self)
     }
@@ -160,16 +153,28 @@ impl FileSet {
         }
     }
 
+    pub(super) fn tracked(
+        top: &Found,
+        submodules: Submodules,
+        consulted: &mut Consulted,
+    ) -> Result<Self> {
+        Ok(Self::new(
+            &top.path,
+            git::tracked(top, submodules, consulted)?,
+        ))
+    }
+
+    /// The file that was found, or every file below it.
     pub(super) fn whole(found: &Found) -> Self {
         Self::part(found, Rule::All)
     }
 
-    pub(super) fn files_where(found: &Found, test: Test) -> Self {
+    pub(super) fn files_where(found: &Found, test: Predicate) -> Self {
         Self::part(found, Rule::Files(test))
     }
 
     /// A source filter is not asked about the source's own path.
-    pub(super) fn entries_where(found: &Found, test: Test) -> Self {
+    pub(super) fn entries_where(found: &Found, test: Predicate) -> Self {
         if found.is_directory() {
             Self::part(found, Rule::Entries(test))
         } else {
@@ -184,6 +189,44 @@ impl FileSet {
         };
         Self::new(found.directory(), rule)
     }
+
+    /// The absolute path of each file.
+    pub(super) fn list(&self, disk: &Disk) -> Result<Vec<PathBuf>> {
+        let mut files = Vec::new();
+        if let Some(base) = self.base() {
+            walk::walk(&self.rule, base, disk, &mut |path, kind| {
+                if kind != FileType::Directory {
+                    files.push(path.to_owned());
+                }
+                Ok(())
+            })?;
+        }
+        Ok(files)
+    }
+
+    pub(super) fn source(&self, root: &Path, disk: Disk) -> Result<Source> {
+        Source::new(self.rule.clone(), self.base(), root, disk)
+    }
+
+    pub(super) fn print(&self, disk: &Disk) -> Result<()> {
+        trace::print(&self.rule, self.base(), disk)
+    }
+
+    /// The disk without the turnkey mounts that the caller did not name.
+    fn disk(&self) -> Result<Disk> {
+        let mut skipped = mounts::turnkey_directories();
+        skipped.retain(|mount| self.base().is_some_and(|base| mount.starts_with(base)));
+        if skipped.is_empty() {
+            return Ok(Disk::default());
+        }
+        stack::on_large_stack(|| {
+            skipped.retain(|mount| {
+                let from_root = mount.strip_prefix("/").unwrap_or(mount);
+                !self.rule.includes_by_name(from_root)
+            });
+            Ok(Disk::skipping(skipped))
+        })
+    }
 }
 
 impl fmt::Debug for FileSet {
@@ -194,7 +237,9 @@ impl fmt::Debug for FileSet {
     }
 }
 
+/// Looks up the path that the caller gave to `function`.
 fn existing(function: &str, path: &Path) -> Result<Found> {
-    let missing = || disk::missing(&format!("the path given to `{function}`"), path);
-    Disk::default().resolve(path)?.ok_or_else(missing)
+    let disk = Disk::default();
+    let missing = || disk.missing(&format!("the path given to `{function}`"), path);
+    disk.resolve(path)?.ok_or_else(missing)
 }

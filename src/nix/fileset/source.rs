@@ -1,22 +1,25 @@
 //! A set's files as a tree with a root.
 
+use std::fmt;
 use std::path::{Path, PathBuf};
 
 use super::disk::{Disk, Found};
 use super::import::{self, Listing};
-use super::{FileSet, FileType};
+use super::rule::Rule;
+use super::{FileType, walk};
 use crate::error::{Error, Result};
 
 /// The name that `toSource` gives every store path.
 const NAME: &str = "source";
 
-/// The files of a [`FileSet`] under a root, ready for the Nix store.
+/// The files of a [`FileSet`](super::FileSet) under a root, ready for the Nix store.
 ///
 /// Hashes are remembered in `$XDG_CACHE_HOME/turnkey`, so files that have not changed since the
 /// last call are not read again.
-#[derive(Debug, Clone)]
+#[derive(Clone)]
 pub struct Source {
-    set: FileSet,
+    rule: Rule,
+    base: Option<PathBuf>,
     root: PathBuf,
     disk: Disk,
 }
@@ -28,22 +31,31 @@ impl Source {
         import::store_path(NAME, &|| self.listing(|_| {}))
     }
 
-    /// Adds the files to the Nix store, unless they are there, and gives their store path.
+    /// Adds the files to the Nix store, unless they are there, and returns their store path.
     /// Nothing keeps the path from the garbage collector afterwards.
     pub fn import(&self) -> Result<PathBuf> {
-        let imported = import::import(NAME, &|| self.listing(|_| {}))?;
+        let imported = import::import(NAME, &[], &|| self.listing(|_| {}))?;
         Ok(imported.path().to_owned())
     }
 
-    pub(super) fn new(set: FileSet, root: &Path, disk: Disk) -> Result<Self> {
-        let root = check_root(&set, root, disk.resolve(root)?)?.path;
-        Ok(Self { set, root, disk })
+    pub(super) fn new(rule: Rule, base: Option<&Path>, root: &Path, disk: Disk) -> Result<Self> {
+        let root = check_root(base, root, disk.resolve(root)?)?.path;
+        let base = base.map(Path::to_owned);
+        Ok(Self {
+            rule,
+            base,
+            root,
+            disk,
+        })
     }
 
     /// The files, with a call of `entered` for each directory that is read to find them.
     pub(super) fn listing(&self, mut entered: impl FnMut(&Path) + Send) -> Result<Listing> {
         let mut listing = Listing::new(&self.root);
-        self.set.walk(&self.disk, &mut |path, kind| {
+        let Some(base) = &self.base else {
+            return Ok(listing);
+        };
+        walk::walk(&self.rule, base, &self.disk, &mut |path, kind| {
             if kind == FileType::Directory {
                 entered(path);
                 return Ok(());
@@ -54,8 +66,16 @@ impl Source {
     }
 }
 
-/// Checks that what was `found` at `root` can be the root of `set`.
-pub(super) fn check_root(set: &FileSet, root: &Path, found: Option<Found>) -> Result<Found> {
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Source")
+            .field("root", &self.root)
+            .finish_non_exhaustive()
+    }
+}
+
+/// Checks that what was `found` at `root` can be the root of a set with this `base`.
+pub(super) fn check_root(base: Option<&Path>, root: &Path, found: Option<Found>) -> Result<Found> {
     let Some(found) = found else {
         return Err(
             Error::failure(format!("the root, {}, does not exist", root.display()))
@@ -78,7 +98,7 @@ pub(super) fn check_root(set: &FileSet, root: &Path, found: Option<Found>) -> Re
             found.directory().display()
         )));
     }
-    match set.base().filter(|base| !base.starts_with(&found.path)) {
+    match base.filter(|base| !base.starts_with(&found.path)) {
         None => Ok(found),
         Some(base) => {
             let common = base.ancestors().find(|above| found.path.starts_with(above));

@@ -35,7 +35,7 @@ pub(super) fn parse_nix(name: &str, text: &str) -> Result<Root> {
         }
         check_depth(&parsed.syntax()).map(|()| parsed)
     };
-    let parsed = stack::of_size(STACK_AT_LEAST + tokens * STACK_PER_TOKEN, parse)?;
+    let parsed = stack::on_stack_of(STACK_AT_LEAST + tokens * STACK_PER_TOKEN, parse)?;
     let parsed = parsed.unwrap_or_else(|_panic| Err(unexpected(text, 0)));
     parsed.map(|parsed| parsed.tree()).map_err(place)
 }

@@ -6,79 +6,79 @@ use std::path::Path;
 
 use super::disk::Disk;
 use super::rule::Rule;
-use super::{File, FileSet, FileType, stack};
+use super::{File, FileType, stack};
 use crate::error::Result;
 
 /// How much of a directory entry is in the set.
-enum Share {
+enum Coverage {
     /// A directory with no files at any depth, which counts as both all and none.
-    Hollow,
+    NoFiles,
     None,
     File(FileType),
     All,
-    Some(Vec<(OsString, Share)>),
+    Partial(Vec<(OsString, Coverage)>),
 }
 
-pub(super) fn print(set: &FileSet, disk: &Disk) -> Result<()> {
+pub(super) fn print(rule: &Rule, base: Option<&Path>, disk: &Disk) -> Result<()> {
     let mut lines = Vec::new();
-    if let Some(base) = set.base() {
-        stack::with_room(|| {
-            let share = share(&set.rule.at(base)?, base, disk)?;
-            describe(&base.display().to_string(), &share, "", &mut lines);
+    if let Some(base) = base {
+        stack::on_large_stack(|| {
+            let coverage = coverage(&rule.at(base)?, base, disk)?;
+            describe(&base.display().to_string(), &coverage, "", &mut lines);
             Ok(())
         })?;
     }
     if lines.is_empty() {
         lines.push("(empty)".to_owned());
     }
-    let text: String = lines.iter().map(|l| format!("trace: {l}\n")).collect();
+    let text = format!("trace: {}\n", lines.join("\ntrace: "));
     // Tracing must not make a set fail.
     let _ = io::stderr().write_all(text.as_bytes());
     Ok(())
 }
 
-fn share(rule: &Rule, directory: &Path, disk: &Disk) -> Result<Share> {
+fn coverage(rule: &Rule, directory: &Path, disk: &Disk) -> Result<Coverage> {
     if rule.is_nothing() {
-        return Ok(Share::None);
+        return Ok(Coverage::None);
     }
-    let mut shares = Vec::new();
+    let mut children = Vec::new();
     for (name, kind) in disk.entries(directory)? {
         let path = directory.join(&name);
         let entry = File::new(&path, kind);
-        let share = match kind {
-            FileType::Directory => share(&rule.enter(&entry)?, &path, disk)?,
-            _ if rule.holds(&entry)? => Share::File(kind),
-            _ => Share::None,
+        let coverage = match kind {
+            FileType::Directory => coverage(&rule.enter(&entry)?, &path, disk)?,
+            _ if rule.holds(&entry)? => Coverage::File(kind),
+            _ => Coverage::None,
         };
-        match (share, rule) {
-            (Share::Hollow, _) => {}
-            (_, Rule::All) => return Ok(Share::All),
-            (share, _) => shares.push((name, share)),
+        match (coverage, rule) {
+            (Coverage::NoFiles, _) => {}
+            (_, Rule::All) => return Ok(Coverage::All),
+            (coverage, _) => children.push((name, coverage)),
         }
     }
-    let all = |test: fn(&Share) -> bool| shares.iter().all(|(_, share)| test(share));
-    Ok(if shares.is_empty() {
-        Share::Hollow
-    } else if all(|share| matches!(share, Share::File(_) | Share::All)) {
-        Share::All
-    } else if all(|share| matches!(share, Share::None)) {
-        Share::None
+    let all = |test: fn(&Coverage) -> bool| children.iter().all(|(_, coverage)| test(coverage));
+    Ok(if children.is_empty() {
+        Coverage::NoFiles
+    } else if all(|coverage| matches!(coverage, Coverage::File(_) | Coverage::All)) {
+        Coverage::All
+    } else if all(|coverage| matches!(coverage, Coverage::None)) {
+        Coverage::None
     } else {
-        Share::Some(shares)
+        Coverage::Partial(children)
     })
 }
 
-fn describe(label: &str, share: &Share, indent: &str, lines: &mut Vec<String>) {
-    match share {
-        Share::Hollow | Share::None => {}
-        Share::File(kind) => lines.push(format!("{label} ({})", kind.in_nix())),
-        Share::All => lines.push(format!("{label} (all files in directory)")),
-        Share::Some(entries) => {
+fn describe(label: &str, coverage: &Coverage, indent: &str, lines: &mut Vec<String>) {
+    match coverage {
+        Coverage::NoFiles | Coverage::None => {}
+        Coverage::File(kind) => lines.push(format!("{label} ({})", kind.nix_name())),
+        Coverage::All => lines.push(format!("{label} (all files in directory)")),
+        Coverage::Partial(entries) => {
             lines.push(label.to_owned());
             let deeper = format!("{indent}  ");
-            for (name, share) in entries {
+            for (name, coverage) in entries {
                 let label = format!("{indent}- {}", name.display());
-                describe(&label, share, &deeper, lines);
+                describe(&label, coverage, &deeper, lines);
             }
         }
     }

@@ -1,33 +1,22 @@
 //! Finds a set's files, entering only the directories that can hold one.
+//!
+//! This is not `sys::walk`: an archive needs its entries sorted and depth first, and a directory
+//! from which a set names only a few entries is not listed at all.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::disk::Disk;
 use super::rule::Rule;
-use super::{File, FileSet, FileType, stack};
+use super::{File, FileType, stack};
 use crate::error::Result;
 
 type Visit<'a> = dyn FnMut(&Path, FileType) -> Result<()> + Send + 'a;
 
-impl FileSet {
-    /// Visits each file, and each directory before it is read, in the order of an archive.
-    pub(super) fn walk(&self, disk: &Disk, visit: &mut Visit<'_>) -> Result<()> {
-        let Some(base) = self.base() else {
-            return Ok(());
-        };
-        stack::with_room(|| descend(&self.rule.at(base)?, &mut base.to_owned(), disk, visit))
-    }
-
-    /// The absolute path of each file.
-    pub(super) fn list(&self, disk: &Disk) -> Result<Vec<PathBuf>> {
-        let mut files = Vec::new();
-        self.walk(disk, &mut |path, kind| {
-            files.extend((kind != FileType::Directory).then(|| path.to_owned()));
-            Ok(())
-        })?;
-        Ok(files)
-    }
+/// Visits each file at or below `base` that `rule` holds, and each directory before it is read, in
+/// the order of an archive. `rule` is the rule for `/`.
+pub(super) fn walk(rule: &Rule, base: &Path, disk: &Disk, visit: &mut Visit<'_>) -> Result<()> {
+    stack::on_large_stack(|| descend(&rule.at(base)?, &mut base.to_owned(), disk, visit))
 }
 
 fn descend(rule: &Rule, path: &mut PathBuf, disk: &Disk, visit: &mut Visit<'_>) -> Result<()> {
@@ -49,14 +38,16 @@ fn descend(rule: &Rule, path: &mut PathBuf, disk: &Disk, visit: &mut Visit<'_>) 
     Ok(())
 }
 
+/// The entries of `directory` that `rule` has to be asked about.
 fn candidates(rule: &Rule, directory: &Path, disk: &Disk) -> Result<Vec<(OsString, FileType)>> {
     let Some(names) = rule.few_names() else {
         return disk.entries(directory);
     };
     let mut entries = Vec::with_capacity(names.len());
     for name in names {
-        let kind = disk.kind(&directory.join(name))?;
-        entries.extend(kind.map(|kind| (name.to_owned(), kind)));
+        if let Some(kind) = disk.kind(&directory.join(name))? {
+            entries.push((name.to_owned(), kind));
+        }
     }
     Ok(entries)
 }

@@ -8,7 +8,8 @@ use std::process::{Child, Command, Stdio};
 use rustix::fs::{Mode, OFlags};
 use rustix::process::{Pid, Resource, Signal, getrlimit, kill_process_group};
 
-use super::SHELL;
+/// The one shell that every Linux system has, NixOS included.
+pub(crate) const SHELL: &str = "/bin/sh";
 
 /// Signals its own group when its input ends, which happens however this process dies. A
 /// parent-death signal would reach a command, but not that command's children.

@@ -25,12 +25,9 @@ use rustix::io::{Errno, ioctl_fionbio};
 use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open};
 
 use self::group::ProcessGroup;
-pub(crate) use self::group::close_other_descriptors;
-use self::stderr::Stderr;
+pub(crate) use self::group::{SHELL, close_other_descriptors};
+use self::stderr::{LineHandler, Stderr};
 use crate::error::{Context, Error, Kind, Result};
-
-/// The one shell that every Linux system has, NixOS included.
-pub(crate) const SHELL: &str = "/bin/sh";
 
 /// How often a wait checks for cancellation and for the idle timeout.
 const TICK: Timespec = Timespec {
@@ -175,7 +172,7 @@ impl<'a> Process<'a> {
 
     /// Passes each line of the standard error to `on_line`, during the calls that wait.
     #[must_use]
-    pub(crate) fn on_stderr_line(mut self, on_line: &'a mut dyn FnMut(&str)) -> Self {
+    pub(crate) fn on_stderr_line(mut self, on_line: LineHandler<'a>) -> Self {
         self.stderr.on_line = Some(on_line);
         self
     }

@@ -10,7 +10,7 @@ const TAIL_BYTES: usize = 4096;
 const MAX_LINE_BYTES: usize = 1 << 20;
 
 /// Receives one line at a time, without its line feed.
-pub(super) type LineHandler<'a> = &'a mut dyn FnMut(&str);
+pub(super) type LineHandler<'a> = &'a mut (dyn FnMut(&str) + Send + Sync);
 
 /// The reading end of a child's standard error, which must be non-blocking.
 pub(super) struct Stderr<'a> {

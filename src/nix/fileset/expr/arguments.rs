@@ -8,7 +8,7 @@ use super::heap::Thunk;
 use super::machine::Machine;
 use super::value::{Set, Value, shown};
 use crate::nix::fileset::FileSet;
-use crate::nix::fileset::disk::{self, Found};
+use crate::nix::fileset::disk::Found;
 
 /// What one path or filter adds to a set's memory, roughly.
 const BYTES_PER_PART: usize = 128;
@@ -46,7 +46,7 @@ impl Machine {
         let path = self.path(thunk, argument)?;
         let found = self.find(&path);
         let found =
-            found.and_then(|found| Ok(found.ok_or_else(|| disk::missing(argument, &path))?));
+            found.and_then(|found| Ok(found.ok_or_else(|| self.disk.missing(argument, &path))?));
         found.map_err(|fault| fault.at(self.heap.place(thunk)))
     }
 

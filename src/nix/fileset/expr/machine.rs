@@ -101,7 +101,7 @@ impl Machine {
         Arc::new(move |file| {
             let gone = || Error::failure("a filter has outlived its expression");
             let shared = this.upgrade().ok_or_else(gone)?;
-            stack::with_room(|| {
+            stack::on_large_stack(|| {
                 let machine = shared.lock();
                 let verdict = machine.heap.briefly(|| ask(&machine, file)?.into_bool());
                 verdict.map_err(|fault| machine.error(fault.at(place)))

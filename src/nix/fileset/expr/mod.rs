@@ -35,9 +35,10 @@ impl Expression {
     /// symbolic link in it. Errors call the text `name`. No directory of `mounts` is ever entered,
     /// except one that holds `directory`.
     pub(crate) fn evaluate(name: &str, text: &str, directory: &Path, mounts: &[PathBuf]) -> Self {
-        let disk = Disk::skipping(mounts, directory);
+        let skipped = mounts.iter().filter(|mount| !directory.starts_with(mount));
+        let disk = Disk::skipping(skipped.cloned().collect());
         let machine = Machine::shared(disk.clone());
-        let set = stack::with_room(|| machine.lock().run(name, text, directory));
+        let set = stack::on_large_stack(|| machine.lock().run(name, text, directory));
         Self { machine, disk, set }
     }
 
@@ -55,7 +56,7 @@ impl Expression {
     }
 
     pub(crate) fn to_source(&self, root: &Path) -> Result<Source> {
-        Source::new(self.set()?.clone(), root, self.disk.clone())
+        self.set()?.source(root, self.disk.clone())
     }
 
     pub(super) fn set(&self) -> Result<&FileSet> {

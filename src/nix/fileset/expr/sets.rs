@@ -11,7 +11,7 @@ use super::library::Library::{self, Fileset, Lib, Sources};
 use super::machine::Machine;
 use super::value::{Set, Text, Value};
 use crate::nix::fileset::rule::Test;
-use crate::nix::fileset::{File, FileSet, Submodules, file, git, source, trace};
+use crate::nix::fileset::{File, FileSet, Submodules, file, source};
 
 const ON_SOURCES: &[Library] = &[Lib, Sources];
 
@@ -101,7 +101,7 @@ fn file_filter(m: &Machine, a: &[Thunk]) -> Outcome<Value> {
     let test = m.filter(predicate, move |m, file| {
         let name = m.heap.done(Value::string(file.name.as_bytes()));
         let others = [
-            Value::string(file.kind.in_nix()),
+            Value::string(file.kind.nix_name()),
             HAS_EXT.value(&[name]),
             Value::Null,
         ];
@@ -133,7 +133,7 @@ fn to_source(m: &Machine, a: &[Thunk]) -> Outcome<Value> {
     };
     let root = m.path(root, "the `root` of `toSource`")?;
     let set = m.set(set, "the `fileset` of `toSource`")?;
-    let root = source::check_root(&set.files, &root, m.find(&root)?)?;
+    let root = source::check_root(set.files.base(), &root, m.find(&root)?)?;
     let files = FileSet::new(&root.path, Default::default()).union(set.files);
     Ok(Value::Source(Arc::new((root, Set { files, ..set }))))
 }
@@ -164,7 +164,7 @@ fn clean_source_with(m: &Machine, a: &[Thunk]) -> Outcome<Value> {
         Some(filter) => m.filter(filter, move |m, file| {
             let arguments = [
                 file.path.as_os_str().as_bytes(),
-                file.kind.in_nix().as_bytes(),
+                file.kind.nix_name().as_bytes(),
             ];
             m.call(
                 filter,
@@ -188,14 +188,14 @@ impl Machine {
         let consulted = &mut self.consulted.borrow_mut();
         let files = self
             .heap
-            .heavy(|| Ok(git::tracked(&top, submodules, consulted)?))?;
+            .heavy(|| Ok(FileSet::tracked(&top, submodules, consulted)?))?;
         Ok(Set::single(files).into())
     }
 
     fn trace(&self, set: Thunk, argument: &str) -> Outcome<Set> {
         let set = self.set(set, argument)?;
         self.heap
-            .heavy(|| trace::print(&set.files, &self.disk).map_err(Fault::located))?;
+            .heavy(|| set.files.print(&self.disk).map_err(Fault::located))?;
         Ok(set)
     }
 

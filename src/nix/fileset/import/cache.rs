@@ -7,7 +7,7 @@
 use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use data_encoding::HEXLOWER;
 use serde::{Deserialize, Serialize};
@@ -15,25 +15,21 @@ use zerocopy::IntoBytes;
 
 use super::listing::Listing;
 use super::nar::{self, Digest};
-use super::read::{self, Failure, Reader, Status};
+use super::read::{self, ReadError, Reader, Status};
 use crate::error::Result;
 use crate::sys::versioned::{self, Unusable};
 
 const VERSION: u32 = 1;
-const MAX_RECORDS: usize = 128;
-/// Several ticks of the clock that file times come from.
-const SETTLING: Duration = Duration::from_millis(50);
-/// For a filesystem that keeps whole seconds.
-const COARSE_SETTLING: Duration = Duration::from_secs(2);
+const MAX_ARCHIVES: usize = 128;
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 struct Cache {
     /// The latest comes last.
-    archives: Vec<Record>,
+    archives: Vec<CachedArchive>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Record {
+struct CachedArchive {
     /// A hash of the root and the entries' names.
     names: String,
     /// A hash of the entries' statuses.
@@ -42,21 +38,21 @@ struct Record {
 }
 
 /// The hash of the listing's archive.
-pub(super) fn digest(listing: &Listing) -> Result<Digest, Failure> {
+pub(super) fn digest(listing: &Listing) -> Result<Digest, ReadError> {
     let names = names(listing);
-    let known = location().and_then(|path| Cache::load(&path));
+    let known = cache_file().and_then(|path| Cache::load(&path));
     let known = known.unwrap_or_else(|error| {
         tracing::warn!("not using the cache of file set hashes: {error}");
         Cache::default()
     });
-    if let Some(record) = known.archives.iter().find(|record| record.names == names) {
-        let mut statuses = Statuses::since(SystemTime::now());
+    if let Some(cached) = known.archives.iter().find(|cached| cached.names == names) {
+        let mut statuses = StatusHasher::since(SystemTime::now());
         read::in_order(listing, Reader::status, |_, status| {
             statuses.add(&status);
             Ok(())
         })?;
-        if statuses.finish().is_some_and(|now| now == record.statuses)
-            && let Some(digest) = record.digest()
+        if statuses.finish().is_some_and(|now| now == cached.statuses)
+            && let Some(digest) = cached.digest()
         {
             tracing::debug!("no file has changed since it was last read");
             return Ok(digest);
@@ -66,23 +62,23 @@ pub(super) fn digest(listing: &Listing) -> Result<Digest, Failure> {
 }
 
 /// Writes the listing's archive, and remembers its hash.
-pub(super) fn archive(listing: &Listing, sink: &mut dyn Write) -> Result<Digest, Failure> {
-    let mut statuses = Statuses::since(SystemTime::now());
+pub(super) fn archive(listing: &Listing, sink: &mut dyn Write) -> Result<Digest, ReadError> {
+    let mut statuses = StatusHasher::since(SystemTime::now());
     let digest = nar::write(listing, sink, |status| statuses.add(status))?;
     if let Some(statuses) = statuses.finish() {
-        let record = Record {
+        let cached = CachedArchive {
             names: names(listing),
             statuses,
             sha256: HEXLOWER.encode(&digest),
         };
-        if let Err(error) = location().and_then(|path| Cache::update(&path, record)) {
+        if let Err(error) = cache_file().and_then(|path| Cache::update(&path, cached)) {
             tracing::debug!("the hash is not remembered: {error}");
         }
     }
     Ok(digest)
 }
 
-fn location() -> Result<PathBuf> {
+fn cache_file() -> Result<PathBuf> {
     Ok(crate::sys::dirs::cache()?.join("filesets.json"))
 }
 
@@ -95,17 +91,17 @@ impl Cache {
         }
     }
 
-    /// Two processes at once may lose one's record, which costs only time.
-    fn update(path: &Path, record: Record) -> Result<()> {
+    /// Two processes at once may lose one's entry, which costs only time.
+    fn update(path: &Path, cached: CachedArchive) -> Result<()> {
         let mut archives = Self::load(path)?.archives;
-        archives.retain(|old| old.names != record.names);
-        archives.push(record);
-        archives.drain(..archives.len().saturating_sub(MAX_RECORDS));
+        archives.retain(|old| old.names != cached.names);
+        archives.push(cached);
+        archives.drain(..archives.len().saturating_sub(MAX_ARCHIVES));
         versioned::write_json(path, VERSION, &Self { archives })
     }
 }
 
-impl Record {
+impl CachedArchive {
     fn digest(&self) -> Option<Digest> {
         HEXLOWER
             .decode(self.sha256.as_bytes())
@@ -125,35 +121,28 @@ fn names(listing: &Listing) -> String {
 }
 
 /// A hash of statuses, which is given up at the first that a write could leave as it is.
-struct Statuses {
+struct StatusHasher {
     hasher: Option<blake3::Hasher>,
-    start: Duration,
+    read_started: SystemTime,
 }
 
-impl Statuses {
-    fn since(start: SystemTime) -> Self {
-        let start = start.duration_since(SystemTime::UNIX_EPOCH);
+impl StatusHasher {
+    fn since(read_started: SystemTime) -> Self {
         Self {
             hasher: Some(blake3::Hasher::new()),
-            start: start.unwrap_or_default(),
+            read_started,
         }
     }
 
     fn add(&mut self, status: &Status) {
-        let [seconds, nanoseconds] = status.changed;
-        let changed = Duration::new(seconds.max(0) as u64, nanoseconds as u32);
-        let settling = if nanoseconds == 0 {
-            COARSE_SETTLING
-        } else {
-            SETTLING
-        };
-        match &mut self.hasher {
-            Some(hasher) if status.honest && changed + settling < self.start => {
-                let inode = [status.identity, [status.mode.into(), status.size]];
-                let times = [status.modified, status.changed];
-                hasher.update(inode.as_bytes()).update(times.as_bytes());
-            }
-            _ => self.hasher = None,
+        let file = status.fingerprint;
+        if !status.ctime_is_reliable || !file.is_stable_at(self.read_started) {
+            self.hasher = None;
+        }
+        if let Some(hasher) = &mut self.hasher {
+            let inode = [file.device, file.inode, status.mode.into(), file.size];
+            let times = [file.mtime.0, file.mtime.1, file.ctime.0, file.ctime.1];
+            hasher.update(inode.as_bytes()).update(times.as_bytes());
         }
     }
 
@@ -164,19 +153,22 @@ impl Statuses {
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::sys::fingerprint::Fingerprint;
 
     const NOW: u64 = 1_800_000_000;
 
-    fn hash_of(changed: [i64; 2], honest: bool) -> Option<String> {
-        let mut statuses = Statuses::since(SystemTime::UNIX_EPOCH + Duration::from_secs(NOW));
+    fn hash_of(changed: [i64; 2], ctime_is_reliable: bool) -> Option<String> {
+        let mut statuses = StatusHasher::since(SystemTime::UNIX_EPOCH + Duration::from_secs(NOW));
         statuses.add(&Status {
-            identity: [1, 2],
+            fingerprint: Fingerprint {
+                ctime: changed.into(),
+                ..Fingerprint::default()
+            },
             mode: 0o100_644,
-            size: 3,
-            modified: [4, 5],
-            changed,
-            honest,
+            ctime_is_reliable,
         });
         statuses.finish()
     }

@@ -1,4 +1,4 @@
-//! What goes into an archive.
+//! The list of files that goes into an archive.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -7,17 +7,18 @@ use std::path::{Path, PathBuf};
 use crate::error::{Error, Result};
 use crate::nix::fileset::FileType;
 
+/// A path from the root, and its type.
 pub(super) type Entry = (PathBuf, FileType);
 
 /// Entries below a root, sorted by component. A directory that holds one need not be listed.
 #[derive(Debug)]
-pub(in crate::nix::fileset) struct Listing {
+pub(crate) struct Listing {
     root: PathBuf,
     entries: Vec<Entry>,
 }
 
 impl Listing {
-    pub(in crate::nix::fileset) fn new(root: &Path) -> Self {
+    pub(crate) fn new(root: &Path) -> Self {
         Self {
             root: root.to_owned(),
             entries: Vec::new(),
@@ -25,7 +26,7 @@ impl Listing {
     }
 
     /// Adds the next entry, by its absolute path, which must start with the root.
-    pub(in crate::nix::fileset) fn push(&mut self, path: &Path, kind: FileType) -> Result<()> {
+    pub(crate) fn push(&mut self, path: &Path, kind: FileType) -> Result<()> {
         if kind == FileType::Unknown {
             return Err(Error::failure(format!(
                 "{} is a socket, FIFO or device, which cannot be added to the store",
@@ -46,12 +47,12 @@ impl Listing {
         &self.root
     }
 
-    pub(in crate::nix::fileset) fn entries(&self) -> &[Entry] {
+    pub(crate) fn entries(&self) -> &[Entry] {
         &self.entries
     }
 
     /// Whether an entry is at or below the absolute `path`.
-    pub(in crate::nix::fileset) fn covers(&self, path: &Path) -> bool {
+    pub(crate) fn covers(&self, path: &Path) -> bool {
         let Ok(path) = path.strip_prefix(&self.root) else {
             return self.root.starts_with(path);
         };

@@ -1,4 +1,4 @@
-//! Streams a listing as a Nix archive, in memory that does not depend on the files' sizes.
+//! Streams a listing as a NAR, in memory that does not depend on the files' sizes.
 
 use std::io::{self, BufWriter, Write};
 use std::os::unix::ffi::OsStrExt;
@@ -7,11 +7,11 @@ use nix_archive::nar::{self, Encoder};
 use sha2::{Digest as _, Sha256};
 
 use super::listing::{self, Entry, Listing};
-use super::read::{self, Failure, Reader, Status};
+use super::read::{self, ReadError, Reader, Status};
 use crate::error::Error;
 use crate::nix::fileset::FileType;
 
-/// Files up to this size are read ahead by other threads.
+/// Files up to this size are read prefetched by other threads.
 const SMALL_FILE: u64 = 16 << 10;
 const BUFFER: usize = 128 << 10;
 /// The components of an entry's path. Current versions of Nix refuse more.
@@ -25,8 +25,8 @@ pub(super) fn write(
     listing: &Listing,
     sink: &mut dyn Write,
     mut observe: impl FnMut(&Status),
-) -> Result<Digest, Failure> {
-    let hashing = Hashing(Sha256::new(), sink);
+) -> Result<Digest, ReadError> {
+    let hashing = HashingWriter(Sha256::new(), sink);
     let mut archive = Archive {
         encoder: Encoder::new(BufWriter::with_capacity(BUFFER, hashing))?,
         listing,
@@ -34,28 +34,28 @@ pub(super) fn write(
         reader: Reader::new(listing),
     };
     archive.encoder.start_directory(None)?;
-    read::in_order(listing, read_ahead, |entry, ahead| {
-        observe(&archive.add(entry, ahead)?);
+    read::in_order(listing, prefetch, |entry, prefetched| {
+        observe(&archive.add(entry, prefetched)?);
         Ok(())
     })?;
     archive.move_to(&[])?;
     archive.encoder.end_directory()?;
     let hashing = archive.encoder.finish()?.into_inner();
-    let Hashing(hasher, _) = hashing.map_err(|error| nar::Error::from(error.into_error()))?;
+    let HashingWriter(hasher, _) = hashing.map_err(|error| nar::Error::from(error.into_error()))?;
     Ok(hasher.finalize().into())
 }
 
-/// An entry's status, with a link's target or a file's content. A large file gives none.
-type Ahead = Option<(Status, Vec<u8>)>;
+/// An entry's status, with a link's target or a file's content. `None` for a large file.
+type Prefetched = Option<(Status, Vec<u8>)>;
 
-fn read_ahead<'a>(reader: &mut Reader<'a>, entry: &'a Entry) -> Result<Ahead, Failure> {
+fn prefetch<'a>(reader: &mut Reader<'a>, entry: &'a Entry) -> Result<Prefetched, ReadError> {
     Ok(Some(match entry.1 {
         FileType::Regular => {
             let (file, status) = reader.open(entry)?;
-            if status.size > SMALL_FILE {
+            if status.fingerprint.size > SMALL_FILE {
                 return Ok(None);
             }
-            let mut content = vec![0; status.size as usize];
+            let mut content = vec![0; status.fingerprint.size as usize];
             reader.fill(entry, &file, &mut content)?;
             reader.close(entry, file, status)?;
             (status, content)
@@ -74,9 +74,9 @@ struct Archive<'a, W: Write> {
 }
 
 impl<'a, W: Write> Archive<'a, W> {
-    fn add(&mut self, entry: &'a Entry, ahead: Ahead) -> Result<Status, Failure> {
+    fn add(&mut self, entry: &'a Entry, prefetched: Prefetched) -> Result<Status, ReadError> {
         let (path, kind) = entry;
-        if parts(path.as_os_str().as_bytes()).count() > MAX_DEPTH {
+        if components(path.as_os_str().as_bytes()).count() > MAX_DEPTH {
             let path = self.listing.root().join(path);
             let error = Error::failure(format!(
                 "{} is more than {MAX_DEPTH} levels below the root, which Nix does not allow",
@@ -88,25 +88,25 @@ impl<'a, W: Write> Archive<'a, W> {
         }
         let (parent, name) = listing::split(path);
         self.move_to(parent)?;
-        let Some((status, bytes)) = ahead else {
+        let Some((status, bytes)) = prefetched else {
             return self.add_large(entry, name);
         };
         match kind {
             FileType::Regular => self
                 .encoder
-                .regular(Some(name), executable(status), &bytes)?,
+                .regular(Some(name), is_executable(status), &bytes)?,
             FileType::Symlink => self.encoder.symlink(Some(name), &bytes)?,
             _ => self.move_to(path.as_os_str().as_bytes())?,
         }
         Ok(status)
     }
 
-    fn add_large(&mut self, entry: &'a Entry, name: &[u8]) -> Result<Status, Failure> {
+    fn add_large(&mut self, entry: &'a Entry, name: &[u8]) -> Result<Status, ReadError> {
         let (file, status) = self.reader.open(entry)?;
-        let mut left = status.size;
+        let mut left = status.fingerprint.size;
         let mut content = self
             .encoder
-            .start_regular(Some(name), executable(status), left)?;
+            .start_regular(Some(name), is_executable(status), left)?;
         let mut buffer = vec![0; left.min(BUFFER as u64) as usize];
         while left > 0 {
             let piece = &mut buffer[..left.min(BUFFER as u64) as usize];
@@ -119,16 +119,17 @@ impl<'a, W: Write> Archive<'a, W> {
         Ok(status)
     }
 
+    /// Closes and opens directories of the archive until `directory` is the innermost.
     fn move_to(&mut self, directory: &'a [u8]) -> Result<(), nar::Error> {
         if directory == self.directory {
             return Ok(());
         }
-        let pairs = parts(self.directory).zip(parts(directory));
+        let pairs = components(self.directory).zip(components(directory));
         let shared = pairs.take_while(|(a, b)| a == b).count();
-        for _ in parts(self.directory).skip(shared) {
+        for _ in components(self.directory).skip(shared) {
             self.encoder.end_directory()?;
         }
-        for name in parts(directory).skip(shared) {
+        for name in components(directory).skip(shared) {
             self.encoder.start_directory(Some(name))?;
         }
         self.directory = directory;
@@ -136,24 +137,25 @@ impl<'a, W: Write> Archive<'a, W> {
     }
 }
 
-fn parts(path: &[u8]) -> impl Iterator<Item = &[u8]> {
+fn components(path: &[u8]) -> impl Iterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|p| !p.is_empty())
 }
 
 /// Nix looks at the owner's bit alone.
-fn executable(status: Status) -> bool {
+fn is_executable(status: Status) -> bool {
     status.mode & 0o100 != 0
 }
 
-impl From<nar::Error> for Failure {
+impl From<nar::Error> for ReadError {
     fn from(cause: nar::Error) -> Self {
         Error::failure(format!("cannot write the archive: {cause}")).into()
     }
 }
 
-struct Hashing<'a>(Sha256, &'a mut dyn Write);
+/// Hashes what it passes on.
+struct HashingWriter<'a>(Sha256, &'a mut dyn Write);
 
-impl Write for Hashing<'_> {
+impl Write for HashingWriter<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.update(bytes);
         self.1.write_all(bytes).map(|()| bytes.len())

@@ -1,4 +1,7 @@
-//! Looks at many files on several threads, hands them over in order, and notices one that changes.
+//! Reads the files of a listing on several threads, and hands them over in order.
+//!
+//! Each file's status is compared before and after it is read, so a file that changes meanwhile is
+//! reported as [`ReadError::Changed`] and never archived half old and half new.
 
 use std::ffi::OsStr;
 use std::io;
@@ -14,6 +17,7 @@ use rustix::io::Errno;
 use super::listing::{self, Entry, Listing};
 use crate::error::{Context, Error};
 use crate::nix::fileset::{FileType, disk};
+use crate::sys::fingerprint::Fingerprint;
 
 const MAX_THREADS: usize = 4;
 /// Entries that a thread takes at a time. Each thread has at most three batches in memory.
@@ -21,7 +25,7 @@ const BATCH: usize = 128;
 
 /// The filesystems whose change times come from this machine's clock and cannot be set: ext2 to
 /// ext4, XFS, Btrfs, tmpfs, overlayfs, ZFS, F2FS and bcachefs.
-const HONEST_FILESYSTEMS: [u32; 8] = [
+const RELIABLE_CTIME_FILESYSTEMS: [u32; 8] = [
     0xef53,
     0x5846_5342,
     0x9123_683e,
@@ -33,13 +37,13 @@ const HONEST_FILESYSTEMS: [u32; 8] = [
 ];
 
 #[derive(Debug)]
-pub(super) enum Failure {
-    /// Another attempt may succeed.
+pub(super) enum ReadError {
+    /// This file changed while it was read. Another attempt may succeed.
     Changed(PathBuf),
     Error(Error),
 }
 
-impl From<Error> for Failure {
+impl From<Error> for ReadError {
     fn from(error: Error) -> Self {
         Self::Error(error)
     }
@@ -48,21 +52,17 @@ impl From<Error> for Failure {
 /// What the inode says about a file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Status {
-    pub(super) identity: [u64; 2],
+    pub(super) fingerprint: Fingerprint,
     pub(super) mode: u32,
-    pub(super) size: u64,
-    /// Seconds and nanoseconds.
-    pub(super) modified: [i64; 2],
-    pub(super) changed: [i64; 2],
-    /// Whether every write is sure to move `changed`.
-    pub(super) honest: bool,
+    /// Whether every write is sure to change the ctime.
+    pub(super) ctime_is_reliable: bool,
 }
 
 /// Opens entries by name in their directory, which it keeps open from one to the next.
 pub(super) struct Reader<'a> {
     root: &'a Path,
     directory: Option<(&'a [u8], OwnedFd)>,
-    honest: bool,
+    ctime_is_reliable: bool,
 }
 
 impl<'a> Reader<'a> {
@@ -70,23 +70,23 @@ impl<'a> Reader<'a> {
         Self {
             root: listing.root(),
             directory: None,
-            honest: false,
+            ctime_is_reliable: false,
         }
     }
 
-    pub(super) fn status(&mut self, entry: &'a Entry) -> Result<Status, Failure> {
+    pub(super) fn status(&mut self, entry: &'a Entry) -> Result<Status, ReadError> {
         let stat = self.at(entry, |dir, name| {
             fs::statat(dir, name, AtFlags::SYMLINK_NOFOLLOW)
         })?;
         self.checked(entry, Ok(stat))
     }
 
-    pub(super) fn target(&mut self, entry: &'a Entry) -> Result<Vec<u8>, Failure> {
+    pub(super) fn target(&mut self, entry: &'a Entry) -> Result<Vec<u8>, ReadError> {
         let target = self.at(entry, |dir, name| fs::readlinkat(dir, name, Vec::new()))?;
         Ok(target.into_bytes())
     }
 
-    pub(super) fn open(&mut self, entry: &'a Entry) -> Result<(OwnedFd, Status), Failure> {
+    pub(super) fn open(&mut self, entry: &'a Entry) -> Result<(OwnedFd, Status), ReadError> {
         // The file may have become a FIFO or a link since it was listed.
         let flags = OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NOFOLLOW | OFlags::NONBLOCK;
         let file = self.at(entry, |dir, name| {
@@ -102,19 +102,19 @@ impl<'a> Reader<'a> {
         entry: &Entry,
         file: &OwnedFd,
         mut buffer: &mut [u8],
-    ) -> Result<(), Failure> {
+    ) -> Result<(), ReadError> {
         while !buffer.is_empty() {
             match rustix::io::retry_on_intr(|| rustix::io::read(file, &mut *buffer)) {
                 Ok(0) => return Err(self.changed(entry)),
                 Ok(count) => buffer = &mut buffer[count..],
-                Err(cause) => return Err(self.failure(entry, cause)),
+                Err(cause) => return Err(self.error(entry, cause)),
             }
         }
         Ok(())
     }
 
     /// Checks that nothing was written to the file since it was opened.
-    pub(super) fn close(&self, entry: &Entry, file: OwnedFd, was: Status) -> Result<(), Failure> {
+    pub(super) fn close(&self, entry: &Entry, file: OwnedFd, was: Status) -> Result<(), ReadError> {
         if self.checked(entry, fs::fstat(file))? == was {
             Ok(())
         } else {
@@ -122,11 +122,12 @@ impl<'a> Reader<'a> {
         }
     }
 
+    /// Calls `call` with the directory of `entry` and its name there.
     fn at<T>(
         &mut self,
         entry: &'a Entry,
         call: impl FnOnce(BorrowedFd<'_>, &[u8]) -> Result<T, Errno>,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, ReadError> {
         let (parent, name) = listing::split(&entry.0);
         let directory = match self.directory.take() {
             Some((open, directory)) if open == parent => directory,
@@ -134,41 +135,38 @@ impl<'a> Reader<'a> {
                 let path = self.root.join(OsStr::from_bytes(parent));
                 let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
                 let directory = fs::open(path, flags, Mode::empty());
-                let directory = directory.map_err(|cause| self.failure(entry, cause))?;
-                self.honest = fs::fstatfs(&directory)
-                    .is_ok_and(|found| HONEST_FILESYSTEMS.contains(&(found.f_type as u32)));
+                let directory = directory.map_err(|cause| self.error(entry, cause))?;
+                self.ctime_is_reliable = fs::fstatfs(&directory)
+                    .is_ok_and(|found| RELIABLE_CTIME_FILESYSTEMS.contains(&(found.f_type as u32)));
                 directory
             }
         };
         let result = call(directory.as_fd(), name);
         self.directory = Some((parent, directory));
-        result.map_err(|cause| self.failure(entry, cause))
+        result.map_err(|cause| self.error(entry, cause))
     }
 
     /// The status of an entry that still has the type that it was listed with.
-    #[allow(clippy::unnecessary_cast, reason = "the types differ by architecture")]
-    fn checked(&self, entry: &Entry, stat: Result<Stat, Errno>) -> Result<Status, Failure> {
-        let stat = stat.map_err(|cause| self.failure(entry, cause))?;
+
+    fn checked(&self, entry: &Entry, stat: Result<Stat, Errno>) -> Result<Status, ReadError> {
+        let stat = stat.map_err(|cause| self.error(entry, cause))?;
         match (entry.1, fs::FileType::from_raw_mode(stat.st_mode)) {
             (FileType::Regular, fs::FileType::RegularFile)
             | (FileType::Symlink, fs::FileType::Symlink)
             | (FileType::Directory, fs::FileType::Directory) => Ok(Status {
-                identity: [stat.st_dev as u64, stat.st_ino as u64],
-                mode: stat.st_mode as u32,
-                size: stat.st_size as u64,
-                modified: [stat.st_mtime as i64, stat.st_mtime_nsec as i64],
-                changed: [stat.st_ctime as i64, stat.st_ctime_nsec as i64],
-                honest: self.honest,
+                fingerprint: Fingerprint::of_stat(&stat),
+                mode: stat.st_mode,
+                ctime_is_reliable: self.ctime_is_reliable,
             }),
             _ => Err(self.changed(entry)),
         }
     }
 
-    fn changed(&self, entry: &Entry) -> Failure {
-        Failure::Changed(self.root.join(&entry.0))
+    fn changed(&self, entry: &Entry) -> ReadError {
+        ReadError::Changed(self.root.join(&entry.0))
     }
 
-    fn failure(&self, entry: &Entry, cause: Errno) -> Failure {
+    fn error(&self, entry: &Entry, cause: Errno) -> ReadError {
         match cause {
             // It is gone, or has become something else.
             Errno::NOENT | Errno::NOTDIR | Errno::LOOP | Errno::NXIO => self.changed(entry),
@@ -181,9 +179,9 @@ impl<'a> Reader<'a> {
 /// Calls `fetch` for each entry on some thread, and `take` with each result in order on this one.
 pub(super) fn in_order<'a, T: Send>(
     listing: &'a Listing,
-    fetch: impl Fn(&mut Reader<'a>, &'a Entry) -> Result<T, Failure> + Sync,
-    mut take: impl FnMut(&'a Entry, T) -> Result<(), Failure>,
-) -> Result<(), Failure> {
+    fetch: impl Fn(&mut Reader<'a>, &'a Entry) -> Result<T, ReadError> + Sync,
+    mut take: impl FnMut(&'a Entry, T) -> Result<(), ReadError>,
+) -> Result<(), ReadError> {
     let batches = listing.entries().chunks(BATCH);
     let cores = thread::available_parallelism().map_or(1, usize::from);
     let threads = cores.min(MAX_THREADS).min(batches.len());

@@ -1,4 +1,7 @@
-//! The three operations of Nix's worker protocol that an import needs.
+//! The few operations of Nix's worker protocol that imports and garbage collector roots need.
+//!
+//! Everything on the wire is a little-endian 64-bit number, or a string with its length in front and
+//! padded to eight bytes. Log messages come before each reply.
 
 use std::ffi::OsString;
 use std::io::{self, BufReader, Read, Write};
@@ -17,6 +20,7 @@ const SENDS_TRUST: u64 = 0x123;
 const IS_VALID_PATH: u64 = 1;
 const ADD_TO_STORE: u64 = 7;
 const ADD_TEMP_ROOT: u64 = 11;
+const ADD_INDIRECT_ROOT: u64 = 12;
 
 const LOG_LINE: u64 = 0x6f6c_6d67;
 const LOG_START: u64 = 0x5354_5254;
@@ -27,9 +31,10 @@ const LOG_END: u64 = 0x616c_7473;
 
 const MAX_STRING: u64 = 1 << 20;
 
-pub(super) struct Wire<S>(BufReader<S>);
+/// The client side of the protocol, over any stream.
+pub(super) struct Client<S>(BufReader<S>);
 
-impl<S: Read + Write> Wire<S> {
+impl<S: Read + Write> Client<S> {
     pub(super) fn new(stream: S) -> Self {
         Self(BufReader::new(stream))
     }
@@ -62,21 +67,36 @@ impl<S: Read + Write> Wire<S> {
     }
 
     pub(super) fn add_temporary_root(&mut self, path: &Path) -> io::Result<()> {
-        self.ask(ADD_TEMP_ROOT, path).map(drop)
+        self.ask(ADD_TEMP_ROOT, path)?;
+        Ok(())
     }
 
-    pub(super) fn has(&mut self, path: &Path) -> io::Result<bool> {
+    pub(super) fn add_indirect_root(&mut self, link: &Path) -> io::Result<()> {
+        self.ask(ADD_INDIRECT_ROOT, link)?;
+        Ok(())
+    }
+
+    pub(super) fn is_valid_path(&mut self, path: &Path) -> io::Result<bool> {
         Ok(self.ask(IS_VALID_PATH, path)? != 0)
     }
 
     /// The frames of an archive come next.
-    pub(super) fn begin_adding(&mut self, name: &str) -> io::Result<()> {
-        let (no_references, no_repair) = (number(0), number(0));
-        let (name, method) = (string(name.as_bytes()), string(b"fixed:r:sha256"));
-        self.send(&[number(ADD_TO_STORE), name, method, no_references, no_repair])
+    pub(super) fn begin_adding(&mut self, name: &str, references: &[PathBuf]) -> io::Result<()> {
+        let mut request = vec![
+            number(ADD_TO_STORE),
+            string(name.as_bytes()),
+            string(b"fixed:r:sha256"),
+            number(references.len() as u64),
+        ];
+        for reference in references {
+            request.push(string(reference.as_os_str().as_bytes()));
+        }
+        let no_repair = number(0);
+        request.push(no_repair);
+        self.send(&request)
     }
 
-    /// An empty frame would end the archive.
+    /// Sends a piece of the archive. An empty piece ends it.
     pub(super) fn frame(&mut self, bytes: &[u8]) -> io::Result<()> {
         self.send(&[number(bytes.len() as u64)])?;
         self.stream().write_all(bytes)
@@ -88,7 +108,7 @@ impl<S: Read + Write> Wire<S> {
         self.number()
     }
 
-    /// Gives the new path. The rest of the reply is left unread, as no request follows it.
+    /// Returns the new path. The rest of the reply is left unread, as no request follows it.
     pub(super) fn finish_adding(&mut self) -> io::Result<PathBuf> {
         self.frame(&[])?;
         self.skip_log()?;
@@ -115,14 +135,19 @@ impl<S: Read + Write> Wire<S> {
 
     /// Reads a number for each `n`, a string for each `s`, and a list of either for each `f`.
     fn skip(&mut self, layout: &str) -> io::Result<()> {
-        layout.chars().try_for_each(|item| match item {
-            'n' => self.number().map(drop),
-            's' => self.string().map(drop),
-            _ => (0..self.number()?).try_for_each(|_| {
-                let is_number = self.number()? == 0;
-                self.skip(if is_number { "n" } else { "s" })
-            }),
-        })
+        for item in layout.chars() {
+            if item == 'n' {
+                self.number()?;
+            } else if item == 's' {
+                self.string()?;
+            } else {
+                for _ in 0..self.number()? {
+                    let is_number = self.number()? == 0;
+                    self.skip(if is_number { "n" } else { "s" })?;
+                }
+            }
+        }
+        Ok(())
     }
 
     fn send(&mut self, items: &[Vec<u8>]) -> io::Result<()> {
@@ -169,9 +194,9 @@ mod tests {
         let (ours, mut theirs) = UnixStream::pair()?;
         theirs.write_all(replies)?;
         theirs.shutdown(std::net::Shutdown::Write)?;
-        let mut wire = Wire::new(ours);
-        wire.greet()?;
-        wire.has(Path::new("/nix/store/x"))
+        let mut client = Client::new(ours);
+        client.greet()?;
+        client.is_valid_path(Path::new("/nix/store/x"))
     }
 
     #[test]
