@@ -16,7 +16,7 @@ use super::pattern::Patterns;
 use super::value::Value;
 use crate::error::{Context, Error, Result};
 use crate::nix::fileset::disk::{Consulted, Disk, Found};
-use crate::nix::fileset::rule::Test;
+use crate::nix::fileset::rule::Predicate;
 use crate::nix::fileset::{File, FileSet, stack, syntax};
 use crate::sys::text;
 
@@ -96,7 +96,7 @@ impl Machine {
         &self,
         function: Thunk,
         ask: impl Fn(&Self, &File<'_>) -> Outcome<Value> + Send + Sync + 'static,
-    ) -> Test {
+    ) -> Predicate {
         let (this, place) = (self.this.clone(), self.heap.place(function));
         Arc::new(move |file| {
             let gone = || Error::failure("a filter has outlived its expression");

@@ -10,7 +10,7 @@ use super::library::Builtin;
 use super::library::Library::{self, Fileset, Lib, Sources};
 use super::machine::Machine;
 use super::value::{Set, Text, Value};
-use crate::nix::fileset::rule::Test;
+use crate::nix::fileset::rule::Predicate;
 use crate::nix::fileset::{File, FileSet, Submodules, file, source};
 
 const ON_SOURCES: &[Library] = &[Lib, Sources];
@@ -159,7 +159,7 @@ fn clean_source_with(m: &Machine, a: &[Thunk]) -> Outcome<Value> {
             "add `src = ./.;`",
         ));
     };
-    let test: Test = match filter {
+    let test: Predicate = match filter {
         None => Arc::new(|_| Ok(true)),
         Some(filter) => m.filter(filter, move |m, file| {
             let arguments = [
@@ -199,7 +199,7 @@ impl Machine {
         Ok(set)
     }
 
-    fn filtered(&self, source: Thunk, argument: &str, test: Test) -> Outcome<Value> {
+    fn filtered(&self, source: Thunk, argument: &str, test: Predicate) -> Outcome<Value> {
         let (origin, inner) = self.source(source, argument)?;
         let files = FileSet::entries_where(&origin, test).intersection(inner.files);
         let parts = inner.parts + 1;
