@@ -22,9 +22,10 @@ let
       description = "The repository, as an absolute path.";
     };
     mountPoint = mkOption {
-      type = types.str;
+      type = types.nullOr types.str;
+      default = null;
       example = "/home/me/view";
-      description = "Where the view appears: an absolute path that the user owns or can create.";
+      description = "Where a composed view appears: an absolute path that the user owns or can create. Without it, the mount is in place.";
     };
     accessPolicy = mkOption {
       type = types.nullOr policy;
@@ -45,6 +46,12 @@ let
       type = types.bool;
       default = false;
       description = "Whether the mount runs the repository's steps when their inputs change.";
+    };
+    environment = mkOption {
+      type = types.attrsOf types.str;
+      default = { };
+      example.https_proxy = "http://proxy.example.org:3128";
+      description = "Variables for the service, and so for its Nix, Git and downloads. Every user can read them.";
     };
   };
 in
@@ -69,6 +76,6 @@ in
   mounts = mkOption {
     type = types.attrsOf (types.submodule { options = mountOptions // extraMountOptions; });
     default = { };
-    description = "Views to keep mounted, each as the service `turnkey-NAME`.";
+    description = "Mounts to keep running, each as the service `turnkey-NAME`.";
   };
 }

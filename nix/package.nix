@@ -3,19 +3,15 @@
   stdenv,
   rustPlatform,
   installShellFiles,
-  makeWrapper,
   gitMinimal,
   nix,
+  libarchive,
+  unzip,
+  zip,
+  zstd,
 }:
 let
   manifest = (lib.importTOML ../Cargo.toml).package;
-
-  # Only the machine's own fusermount3 is setuid. One from the store may come first on PATH.
-  chooseFusermount = ''
-    for helper in /run/wrappers/bin/fusermount3 /usr/bin/fusermount3 /bin/fusermount3; do
-      if [ -u "$helper" ]; then export FUSERMOUNT_PATH="''${FUSERMOUNT_PATH:-$helper}"; fi
-    done
-  '';
 in
 rustPlatform.buildRustPackage {
   pname = manifest.name;
@@ -36,14 +32,24 @@ rustPlatform.buildRustPackage {
   };
   cargoLock.lockFile = ../Cargo.lock;
 
-  nativeBuildInputs = [
-    installShellFiles
-    makeWrapper
+  nativeBuildInputs = [ installShellFiles ];
+
+  # Compiled into the program, which looks here after PATH. It has no wrapper script, because a
+  # shell stats its working directory, and that blocks inside a cell that is building.
+  env.TURNKEY_PACKAGED_PATH = lib.makeBinPath [
+    gitMinimal
+    nix
   ];
 
   # The end-to-end tests need /dev/fuse and a Nix store, and a build sandbox has neither.
   cargoTestFlags = [ "--lib" ];
-  nativeCheckInputs = [ gitMinimal ];
+  nativeCheckInputs = [
+    gitMinimal
+    libarchive
+    unzip
+    zip
+    zstd
+  ];
 
   postInstall = lib.optionalString (stdenv.buildPlatform.canExecute stdenv.hostPlatform) ''
     installShellCompletion --cmd turnkey \
@@ -52,18 +58,6 @@ rustPlatform.buildRustPackage {
       --zsh <($out/bin/turnkey completions zsh)
     $out/bin/turnkey man >turnkey.1
     installManPage turnkey.1
-  '';
-
-  # A suffix, so that the user's own Nix and Git are preferred.
-  postFixup = ''
-    wrapProgram $out/bin/turnkey \
-      --suffix PATH : ${
-        lib.makeBinPath [
-          gitMinimal
-          nix
-        ]
-      } \
-      --run ${lib.escapeShellArg chooseFusermount}
   '';
 
   meta = {

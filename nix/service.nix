@@ -4,6 +4,7 @@ let
     attrNames
     concatMap
     concatStringsSep
+    elem
     filter
     isString
     listToAttrs
@@ -23,6 +24,9 @@ let
   argument = text: word (replaceStrings [ "$" ] [ "$$" ] text);
 
   components = path: filter (part: isString part && part != "" && part != ".") (split "/" path);
+  parent = path: dirOf "/${concatStringsSep "/" (components path)}";
+
+  environment = variables: map (name: word "${name}=${variables.${name}}") (attrNames variables);
 
   command =
     cfg: mount:
@@ -42,10 +46,21 @@ let
     ]
     ++ when mount.allowOther [ "--allow-other" ]
     ++ when mount.allowSteps [ "--allow-steps" ]
-    ++ [ mount.mountPoint ];
+    ++ when (mount.mountPoint != null) [ mount.mountPoint ];
 
-  unitSection = cfg: {
+  # The paths whose filesystems must be mounted first. The mount point itself would name our own
+  # mount. RequiresMountsFor has no way to spell a line break, and refuses "..".
+  neededPaths =
+    mount:
+    filter (path: match ".*[\n\r].*" path == null && !elem ".." (components path)) (
+      [ mount.repo ] ++ when (mount.mountPoint != null) [ (parent mount.mountPoint) ]
+    );
+
+  unitSection = cfg: mount: {
     Documentation = "man:turnkey(1)";
+    RequiresMountsFor = concatStringsSep " " (map word (neededPaths mount));
+    # A repository that is not cloned or unlocked yet fails the start, so keep trying until it is.
+    StartLimitIntervalSec = 0;
     # The daemon reads these from config.toml. Here they make a change restart it.
     X-Turnkey-Defaults = "${cfg.accessPolicy} ${toString cfg.blockTimeout}";
   };
@@ -55,7 +70,7 @@ let
     Type = "notify";
     ExecStart = concatStringsSep " " (map argument (command cfg mount));
     Restart = "on-failure";
-    RestartSec = 1;
+    RestartSec = 5;
     # The daemon stops its own builds.
     KillMode = "mixed";
   };
@@ -94,9 +109,11 @@ in
           "/run/current-system/sw"
           git
         ];
-        unitConfig = unitSection cfg;
+        unitConfig = unitSection cfg mount;
         serviceConfig = serviceSection cfg mount // {
           User = mount.user;
+          # NixOS's own `environment` would let systemd expand a % in a value.
+          Environment = environment mount.environment;
         };
       }
     );
@@ -122,11 +139,11 @@ in
     in
     forEachMount cfg (
       description: mount: {
-        Unit = unitSection cfg // {
+        Unit = unitSection cfg mount // {
           Description = description;
         };
         Service = serviceSection cfg mount // {
-          Environment = [ (word "PATH=${concatStringsSep ":" path}") ];
+          Environment = environment ({ PATH = concatStringsSep ":" path; } // mount.environment);
         };
         Install.WantedBy = [ "default.target" ];
       }
@@ -136,14 +153,20 @@ in
     cfg:
     let
       names = attrNames cfg.mounts;
-      point = name: components cfg.mounts.${name}.mountPoint;
+      isInPlace = name: cfg.mounts.${name}.mountPoint == null;
+      placeKey = name: if isInPlace name then "repo" else "mountPoint";
+      place = name: [ (placeKey name) ] ++ components cfg.mounts.${name}.${placeKey name};
       absolute = name: key: {
         assertion = substring 0 1 cfg.mounts.${name}.${key} == "/";
         message = ''turnkey.fuse.mounts.${name}.${key} is "${cfg.mounts.${name}.${key}}", but it must be an absolute path.'';
       };
       apart = name: other: {
-        assertion = point name != point other;
-        message = "turnkey.fuse.mounts.${name} and turnkey.fuse.mounts.${other} have the same mountPoint. Give each its own.";
+        assertion = place name != place other;
+        message = "turnkey.fuse.mounts.${name} and turnkey.fuse.mounts.${other} have the same ${placeKey name}. Give each its own.";
+      };
+      variable = name: key: {
+        assertion = match "[A-Za-z_][A-Za-z0-9_]*" key != null;
+        message = ''turnkey.fuse.mounts.${name}.environment."${key}" names a variable, so it may have only letters, digits and "_".'';
       };
       check =
         name:
@@ -153,8 +176,9 @@ in
             message = ''turnkey.fuse.mounts."${name}" names a systemd unit, so it may have only letters, digits and "_.-".'';
           }
           (absolute name "repo")
-          (absolute name "mountPoint")
         ]
+        ++ when (!isInPlace name) [ (absolute name "mountPoint") ]
+        ++ map (variable name) (attrNames cfg.mounts.${name}.environment)
         ++ map (apart name) (filter (other: name < other) names);
     in
     concatMap check names;

@@ -2,11 +2,26 @@
 { pkgs, turnkey }:
 pkgs.mkShell {
   inputsFrom = [ turnkey ];
-  packages = [
+  packages = turnkey.nativeCheckInputs ++ [
     pkgs.clippy
     pkgs.nixfmt
     pkgs.rust-analyzer
     pkgs.rustfmt
     pkgs.shellcheck
+
+    # What the end-to-end tests run.
+    pkgs.bashInteractive
+    pkgs.direnv
+    pkgs.go
+    pkgs.inotify-tools
+    pkgs.nix
+    pkgs.nodejs
+    pkgs.python3
+    pkgs.sqlite
+    pkgs.systemd
+    pkgs.util-linux
+    pkgs.watchman
+    # The tests' builders get this one program. Its links would hide the real coreutils.
+    (pkgs.pkgsStatic.busybox.override { enableAppletSymlinks = false; })
   ];
 }

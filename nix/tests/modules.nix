@@ -57,6 +57,12 @@ lib.runTests {
   testUserService =
     is "notify"
       (home (enabled { a = place; })).systemd.user.services.turnkey-a.Service.Type;
+  testInPlace = is true (
+    lib.hasSuffix ''"--repo" "/r"'' (home (enabled { a.repo = "/r"; })).systemd.user.services.turnkey-a.Service.ExecStart
+  );
+  testEnvironment =
+    is [ ''"A=1%%"'' ]
+      (nixos (enabled { a = owned // { environment.A = "1%"; }; })).systemd.services.turnkey-a.serviceConfig.Environment;
 
   testGoodMount = is 0 (complaints (nixos (enabled { a = owned; })));
   testRelativePath = is 1 (complaints (nixos (enabled { a = owned // { repo = "r"; }; })));

@@ -17,6 +17,8 @@ let
     mounts = mapAttrs (
       _: mount:
       {
+        mountPoint = null;
+        environment = { };
         accessPolicy = null;
         blockTimeout = null;
         allowOther = false;
@@ -37,7 +39,10 @@ let
       After = unit.after;
     };
     Service = unit.serviceConfig // {
-      Environment = "PATH=${concatStringsSep ":" (map (prefix: "${prefix}/bin") unit.path)}";
+      Environment = [
+        "PATH=${concatStringsSep ":" (map (prefix: "${prefix}/bin") unit.path)}"
+      ]
+      ++ unit.serviceConfig.Environment;
     };
     Install.WantedBy = unit.wantedBy;
   };

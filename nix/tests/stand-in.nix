@@ -14,18 +14,31 @@ let
 
   pkgs =
     lib.genAttrs [
+      "bashInteractive"
       "clippy"
+      "direnv"
       "git"
       "gitMinimal"
       "glibcLocales"
+      "go"
+      "inotify-tools"
       "installShellFiles"
-      "makeWrapper"
+      "libarchive"
       "nix"
       "nixfmt"
       "nixfmt-tree"
+      "nodejs"
+      "python3"
       "rust-analyzer"
       "rustfmt"
       "shellcheck"
+      "sqlite"
+      "systemd"
+      "unzip"
+      "util-linux"
+      "watchman"
+      "zip"
+      "zstd"
     ] (name: package name { version = "99"; })
     // {
       inherit lib;
@@ -37,6 +50,7 @@ let
         }
       );
       mkShell = package "shell";
+      pkgsStatic.busybox.override = package "busybox";
       runCommand = name: attrs: _: package name attrs;
       rustPlatform.buildRustPackage = attrs: package attrs.pname attrs;
       stdenv.buildPlatform = platform;

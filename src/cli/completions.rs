@@ -1,22 +1,123 @@
 //! `turnkey completions`.
+//!
+//! `clap_complete` writes the scripts, from a copy of the command line that has no hidden parts
+//! and lists the policies. Cell names are known only when the user presses Tab, so the scripts for
+//! bash, zsh and fish get them from `turnkey completions --cells`.
 
-use clap::CommandFactory;
+use std::collections::BTreeSet;
+use std::fmt::Write;
+use std::sync::LazyLock;
+
+use clap::{Arg, Command, CommandFactory};
+use clap_complete::Shell;
 
 use super::{Cli, Global, output};
+use crate::config::Config;
 use crate::error::Result;
+use crate::policy::PolicyName;
+
+/// Stands for the cell names in the generated script, until shell code takes its place.
+const CELLS_PLACEHOLDER: &str = "TURNKEY_CELL_NAMES";
+const LIST_CELLS: &str = "turnkey completions --cells 2>/dev/null";
 
 /// Print the completion script for a shell
 #[derive(clap::Args)]
 pub(super) struct Completions {
     /// The shell that will read it
-    #[arg(ignore_case = true)]
-    shell: clap_complete::Shell,
+    #[arg(ignore_case = true, required = true)]
+    shell: Option<Shell>,
+    /// Print the names of the cells, for the scripts.
+    #[arg(long, hide = true, exclusive = true)]
+    cells: bool,
 }
 
 impl Completions {
-    pub(super) fn run(self, _: &Global) -> Result<()> {
-        let mut script = Vec::new();
-        clap_complete::generate(self.shell, &mut Cli::command(), "turnkey", &mut script);
-        output::write(script)
+    pub(super) fn run(self, global: &Global) -> Result<()> {
+        match self.shell {
+            Some(shell) => output::write(script(shell)),
+            None => cell_names(global)?.iter().try_for_each(output::line),
+        }
     }
+}
+
+/// Only a running mount knows the cells that come from the flake. Evaluating it here would make
+/// Tab too slow.
+fn cell_names(global: &Global) -> Result<BTreeSet<String>> {
+    let names: Vec<_> = match global.connect() {
+        Ok(mut client) => client.status()?.cells.into_keys().collect(),
+        Err(_) => Config::load(&global.repo()?)?.cells.into_keys().collect(),
+    };
+    let cells = names.iter().filter(|name| !name.is_toolchain());
+    Ok(cells.map(ToString::to_string).collect())
+}
+
+fn script(shell: Shell) -> String {
+    // clap takes only names that are static.
+    static COMMAND_LINE: LazyLock<Command> = LazyLock::new(Cli::command);
+    let mut command = visible(&COMMAND_LINE, shell);
+    let mut generated = Vec::new();
+    clap_complete::generate(shell, &mut command, "turnkey", &mut generated);
+    let mut script = String::from_utf8_lossy(&generated).into_owned();
+    match shell {
+        Shell::Bash => script.replace(CELLS_PLACEHOLDER, &format!("$({LIST_CELLS})")),
+        Shell::Zsh => script.replace(
+            &format!("({CELLS_PLACEHOLDER})"),
+            &format!("{{compadd -- $({LIST_CELLS})}}"),
+        ),
+        Shell::Fish => {
+            // clap_complete offers fish nothing for positional arguments.
+            for subcommand in command.get_subcommands() {
+                if subcommand.get_arguments().any(takes_a_cell) {
+                    let name = subcommand.get_name();
+                    let _ = writeln!(
+                        script,
+                        "complete -c turnkey -n '__fish_seen_subcommand_from {name}' -f -a '({LIST_CELLS})'"
+                    );
+                }
+            }
+            script
+        }
+        _ => script,
+    }
+}
+
+/// A copy of `command` without its hidden flags and subcommands, which `clap_complete` would offer.
+fn visible(command: &'static Command, shell: Shell) -> Command {
+    let mut copy = Command::new(command.get_name());
+    if let Some(about) = command.get_about() {
+        copy = copy.about(about.clone());
+    }
+    if let Some(version) = command.get_version() {
+        copy = copy.version(version);
+    }
+    for argument in command.get_arguments() {
+        if !argument.is_hide_set() {
+            copy = copy.arg(with_values(argument.clone(), shell));
+        }
+    }
+    for subcommand in command.get_subcommands() {
+        if !subcommand.is_hide_set() {
+            copy = copy.subcommand(visible(subcommand, shell));
+        }
+    }
+    copy
+}
+
+fn with_values(argument: Arg, shell: Shell) -> Arg {
+    if takes(&argument, "POLICY") {
+        argument.value_parser(PolicyName::ALL.map(PolicyName::as_str))
+    } else if takes_a_cell(&argument) && matches!(shell, Shell::Bash | Shell::Zsh) {
+        argument.value_parser([CELLS_PLACEHOLDER])
+    } else {
+        argument
+    }
+}
+
+fn takes_a_cell(argument: &Arg) -> bool {
+    takes(argument, "CELL")
+}
+
+fn takes(argument: &Arg, value_name: &str) -> bool {
+    let names = argument.get_value_names().unwrap_or_default();
+    argument.get_action().takes_values() && names.iter().any(|name| name == value_name)
 }

@@ -1,11 +1,11 @@
 //! `turnkey doctor`.
+//!
+//! Each check gives a line that describes what it found, or an error with a remedy. A failed check
+//! is an error if turnkey cannot work without it, and otherwise a warning.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Command, ExitCode, Stdio};
-use std::sync::mpsc;
 use std::time::Duration;
-use std::{env, fs};
 
 use serde::Serialize;
 
@@ -13,12 +13,13 @@ use super::{Global, mount, output};
 use crate::config::{self, Config};
 use crate::daemon::control::{Client, Registry};
 use crate::error::{Context, Error, Result};
-use crate::sys::dirs;
-use crate::sys::programs;
+use crate::sys::process::{self, Limits};
+use crate::sys::{dirs, inotify, programs};
 use crate::view::fuse;
 
 /// Below this, a large repository's directories cannot all be watched.
-const ENOUGH_WATCHES: u64 = 16_384;
+const ENOUGH_WATCHES: usize = 16_384;
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 const OLDEST_NIX: (u32, u32) = (2, 8);
 
 /// Say what is wrong with this machine's set-up, and how to mend it
@@ -54,17 +55,18 @@ impl Doctor {
             finding("git", "warning", git()),
             finding("directories", "error", directories()),
             finding("configuration", "error", configuration(global)),
-            finding("inotify", "warning", inotify()),
+            finding("inotify", "warning", watch_limit()),
             finding("mounts", "warning", mounts()),
         ];
         let ok = checks.iter().all(|check| check.level != "error");
-        let rows = checks.iter().flat_map(|check| {
-            let labels = [[check.level, check.name]]
-                .into_iter()
-                .chain(std::iter::repeat(["", ""]));
-            let lines = labels.zip(check.detail.lines());
-            lines.map(|([level, name], line)| [level, name, line].map(String::from))
-        });
+        let mut rows = Vec::new();
+        for check in &checks {
+            let (mut level, mut name) = (check.level, check.name);
+            for line in check.detail.lines() {
+                rows.push([level, name, line].map(String::from));
+                (level, name) = ("", "");
+            }
+        }
         global.report(&serde_json::json!({ "ok": ok, "checks": checks }), || {
             output::table(rows)
         })?;
@@ -76,33 +78,15 @@ impl Doctor {
     }
 }
 
-fn on_path(program: &str) -> Option<PathBuf> {
-    let path = env::var_os("PATH")?;
-    env::split_paths(&path)
-        .map(|dir| dir.join(program))
-        .find(|file| file.is_file())
-}
-
 /// The first line that a program prints. One that hangs is killed.
-fn ask(program: &Path, arguments: &[&str]) -> Result<String> {
+fn first_line(program: &Path, arguments: &[&str]) -> Result<String> {
     let cannot = || format!("`{} {}` failed", program.display(), arguments.join(" "));
     let mut command = Command::new(program);
-    command
-        .args(arguments)
-        .stdin(Stdio::null())
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
-    let child = command.spawn().context(cannot)?;
-    let pid = rustix::process::Pid::from_child(&child);
-    let (finished, output) = mpsc::channel();
-    std::thread::spawn(move || finished.send(child.wait_with_output()));
-    let Ok(output) = output.recv_timeout(Duration::from_secs(20)) else {
-        let _ = rustix::process::kill_process(pid, rustix::process::Signal::KILL);
-        return Err(Error::failure("it does not answer").about(cannot()));
-    };
-    let output = output.context(cannot)?;
+    command.args(arguments).stdin(Stdio::null());
+    let output = process::output(&mut command, Limits::idle(ANSWER_TIMEOUT));
+    let output = output.map_err(|error| error.about(cannot()))?;
     if !output.status.success() {
-        return Err(Error::failure(String::from_utf8_lossy(&output.stderr).trim()).about(cannot()));
+        return Err(Error::failure(output.stderr).about(cannot()));
     }
     Ok(String::from_utf8_lossy(&output.stdout)
         .lines()
@@ -115,16 +99,11 @@ fn fusermount() -> Result<String> {
     if rustix::process::geteuid().is_root() {
         return Ok("root does not need it".into());
     }
-    let remedy = "install fuse3; on NixOS, set `programs.fuse.enable` and put /run/wrappers/bin first on PATH";
-    let named = env::var_os("FUSERMOUNT_PATH").map(PathBuf::from);
-    let found = named
-        .or_else(|| on_path("fusermount3"))
-        .or_else(|| on_path("fusermount"));
-    let path = found.ok_or_else(|| Error::failure("it is not on PATH").hint(remedy))?;
-    if !path
-        .metadata()
-        .is_ok_and(|file| file.uid() == 0 && file.mode() & libc::S_ISUID != 0)
-    {
+    let remedy = "install fuse3; on NixOS, set `programs.fuse.enable`";
+    let Some(path) = programs::fusermount() else {
+        return Err(Error::failure("none on PATH is setuid root").hint(remedy));
+    };
+    if !programs::is_setuid_root(&path) {
         return Err(Error::failure(format!("{} is not setuid root", path.display())).hint(remedy));
     }
     if rustix::thread::no_new_privs() == Ok(true) {
@@ -138,7 +117,7 @@ fn fusermount() -> Result<String> {
 
 fn nix() -> Result<String> {
     let nix = programs::find("nix")?;
-    let version = ask(&nix, &["--version"])?;
+    let version = first_line(&nix, &["--version"])?;
     let mut numbers = version.rsplit(' ').next().unwrap_or_default().split('.');
     let mut number = || numbers.next()?.parse().ok();
     if number()
@@ -149,7 +128,7 @@ fn nix() -> Result<String> {
         let error = Error::failure(format!("{version} is too old"));
         return Err(error.hint(format!("upgrade to {major}.{minor} or later")));
     }
-    ask(
+    first_line(
         &nix,
         &[
             "--extra-experimental-features",
@@ -167,7 +146,7 @@ fn nix() -> Result<String> {
 fn git() -> Result<String> {
     let needed = "install Git, which flakes in a Git repository and `git` cells need";
     let git = programs::find("git").map_err(|error| error.hint(needed))?;
-    ask(&git, &["--version"])
+    first_line(&git, &["--version"])
 }
 
 fn directories() -> Result<String> {
@@ -202,15 +181,17 @@ fn configuration(global: &Global) -> Result<String> {
     Ok(format!("valid for {}", repo.display()))
 }
 
-fn inotify() -> Result<String> {
-    let path = "/proc/sys/fs/inotify/max_user_watches";
-    let limit = fs::read_to_string(path).context(|| format!("cannot read {path}"))?;
-    let allowed = format!("{} directories may be watched", limit.trim());
-    match limit.trim().parse::<u64>() {
-        Ok(limit) if limit >= ENOUGH_WATCHES => Ok(allowed),
-        _ => Err(Error::failure(format!("only {allowed}"))
-            .hint("run `sysctl fs.inotify.max_user_watches=524288`")),
+fn watch_limit() -> Result<String> {
+    let Some(limit) = inotify::max_user_watches() else {
+        let error = Error::failure("cannot read fs.inotify.max_user_watches");
+        return Err(error.hint("mount /proc"));
+    };
+    let allowed = format!("{limit} directories may be watched");
+    if limit < ENOUGH_WATCHES {
+        return Err(Error::failure(format!("only {allowed}"))
+            .hint("run `sysctl fs.inotify.max_user_watches=524288`"));
     }
+    Ok(allowed)
 }
 
 fn mounts() -> Result<String> {

@@ -1,6 +1,11 @@
-//! Finds Nix and Git, even under the bare `PATH` of a service.
+//! Finds Nix, Git and `fusermount3`, even under the bare `PATH` of a service.
+//!
+//! The Nix package needs no wrapper script because of this module. A wrapper's shell would `stat`
+//! the working directory, which blocks inside a cell that is building, and its variables would
+//! reach the commands that `exec` runs.
 
 use std::env;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
@@ -15,6 +20,13 @@ const SYSTEM_PROFILES: [&str; 6] = [
     "/usr/bin",
     "/bin",
 ];
+
+/// The directories of the Nix and Git that a package brings along, set when it is compiled. They
+/// come last, so that the user's own are preferred.
+const PACKAGED_PATH: Option<&str> = option_env!("TURNKEY_PACKAGED_PATH");
+
+/// Names the mount helper, for the `fuser` crate and for us.
+const FUSERMOUNT_VARIABLE: &str = "FUSERMOUNT_PATH";
 
 /// What says where a Git repository is. A hook or `git rebase --exec` sets them for its own.
 const REPOSITORY_VARIABLES: [&str; 12] = [
@@ -59,6 +71,36 @@ pub(crate) fn find(name: &str) -> Result<PathBuf> {
     })
 }
 
+/// The mount helper that `FUSERMOUNT_PATH` names, or else the first that is setuid root. One from
+/// the Nix store may come earlier on `PATH`, and cannot mount.
+pub(crate) fn fusermount() -> Option<PathBuf> {
+    if let Some(named) = env::var_os(FUSERMOUNT_VARIABLE) {
+        return Some(named.into());
+    }
+    let directories = search_path();
+    ["fusermount3", "fusermount"]
+        .iter()
+        .flat_map(|name| directories.iter().map(move |dir| dir.join(name)))
+        .find(|file| is_setuid_root(file))
+}
+
+/// Makes `fuser` use [`fusermount`]. It takes its helper from the environment only.
+///
+/// # Safety
+///
+/// The process must have no other thread.
+pub(crate) unsafe fn export_fusermount() {
+    if let Some(helper) = fusermount() {
+        // SAFETY: the caller promises that no other thread can be reading the environment.
+        unsafe { env::set_var(FUSERMOUNT_VARIABLE, helper) };
+    }
+}
+
+pub(crate) fn is_setuid_root(file: &Path) -> bool {
+    file.metadata()
+        .is_ok_and(|found| found.uid() == 0 && found.mode() & libc::S_ISUID != 0)
+}
+
 fn search_path() -> Vec<PathBuf> {
     let mut path: Vec<PathBuf> =
         env::split_paths(&env::var_os("PATH").unwrap_or_default()).collect();
@@ -69,14 +111,22 @@ fn search_path() -> Vec<PathBuf> {
         path.push(Path::new("/etc/profiles/per-user").join(user).join("bin"));
     }
     path.extend(SYSTEM_PROFILES.map(PathBuf::from));
-    // A view's `bin/` may be on the PATH, and looking into it would wait for this very update.
-    let in_view = |dir: &Path| {
-        dir.ends_with("bin")
-            && dir.with_file_name("external").is_dir()
-            && dir.with_file_name("root").is_dir()
-    };
+    path.extend(PACKAGED_PATH.into_iter().flat_map(env::split_paths));
     path.retain(|dir| {
-        dir.is_absolute() && !dir.as_os_str().as_encoded_bytes().contains(&b':') && !in_view(dir)
+        let has_colon = dir.as_os_str().as_encoded_bytes().contains(&b':');
+        dir.is_absolute() && !has_colon && !is_in_a_mount(dir)
     });
     path
+}
+
+/// Whether `dir` is the toolchain of a mount. Looking into it could wait for the very update that
+/// needs the program, so only its parent is examined.
+fn is_in_a_mount(dir: &Path) -> bool {
+    if dir.ends_with(".bin") {
+        let filesystem = rustix::fs::statfs(dir.with_file_name(""));
+        return filesystem.is_ok_and(|found| found.f_type == libc::FUSE_SUPER_MAGIC);
+    }
+    dir.ends_with("bin")
+        && dir.with_file_name("external").is_dir()
+        && dir.with_file_name("root").is_dir()
 }

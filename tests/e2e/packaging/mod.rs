@@ -1,5 +1,6 @@
 //! The flake, its modules, and the backend for machines without FUSE.
 
+mod completions;
 mod links;
 mod modules;
 mod units;

@@ -48,7 +48,7 @@ fn the_flake_and_its_template_evaluate() {
             flake.formatter.x86_64-linux
             (flake.overlays.default pkgs pkgs).turnkey-fuse
           ];
-          scripts = isString (package.postInstall + package.postFixup);
+          scripts = isString (package.postInstall + package.env.TURNKEY_PACKAGED_PATH);
           # lib.fileset needs Nix 2.18.
           source = lib.versionOlder nixVersion "2.18" || pathExists "${package.src}/src/main.rs";
           cell = (outputsOf flake.templates.default.path).packages.x86_64-linux.greeting-cell.text;

@@ -29,6 +29,7 @@ fn systemd_accepts_both_kinds_of_unit() {
     let mounts = json!({ "work": {
         "user": "me", "repo": "/a \"b\" 'c' %h $HOME ${X}", "mountPoint": "/x\\n;\nUser=root",
         "accessPolicy": "ci", "blockTimeout": 7, "allowOther": true, "allowSteps": true,
+        "environment": { "A": "100% \"$B\"\nUser=root" },
     }});
     let [system, user] = ["system", "user"].map(|kind| {
         let unit = render(&sandbox, &format!("{kind}.turnkey-work"), &mounts);
@@ -44,23 +45,22 @@ fn systemd_accepts_both_kinds_of_unit() {
     [Install]
     WantedBy=multi-user.target
     [Service]
-    Environment=PATH=/run/wrappers/bin:/etc/profiles/per-user/me/bin:/run/current-system/sw/bin:/usr/bin
+    Environment=PATH=/run/wrappers/bin:/etc/profiles/per-user/me/bin:/run/current-system/sw/bin:/usr/bin "A=100%% \"$B\"\nUser=root"
     ExecStart="$SANDBOX/package/bin/turnkey" "mount" "--repo" "/a \"b\" 'c' %%h $$HOME $${X}" "--policy" "ci" "--block-timeout" "7" "--allow-other" "--allow-steps" "/x\\n;\nUser=root"
     KillMode=mixed
     Restart=on-failure
-    RestartSec=1
+    RestartSec=5
     Type=notify
     User=me
     [Unit]
     After=network.target nix-daemon.socket
     Description=Turnkey view work
     Documentation=man:turnkey(1)
+    RequiresMountsFor="/a \"b\" 'c' %%h $HOME ${X}" "/"
+    StartLimitIntervalSec=0
     X-Turnkey-Defaults=lenient 300
     "#);
-    assert!(
-        user.contains("Environment=\"PATH=/run/wrappers/bin:"),
-        "{user}"
-    );
+    assert!(user.contains(" \"PATH=/run/wrappers/bin:"), "{user}");
     assert!(!user.contains("\nUser="), "{user}");
 }
 
@@ -93,6 +93,8 @@ fn a_shared_mount_point_a_relative_path_and_a_bad_name_are_caught() {
         "a": { "repo": "/r", "mountPoint": "/m/x" },
         "b": { "repo": "~/r", "mountPoint": "/m//./x/" },
         "c d": { "repo": "/r", "mountPoint": "view" },
+        "e": { "repo": "/r", "environment": { "A=B": "" } },
+        "f": { "repo": "/r/" },
     });
     let complaints = render(&Sandbox::new(), "complaints", &mounts);
     let complaints: Vec<String> = serde_json::from_value(complaints).unwrap();
@@ -101,6 +103,8 @@ fn a_shared_mount_point_a_relative_path_and_a_bad_name_are_caught() {
     turnkey.fuse.mounts.b.repo is "~/r", but it must be an absolute path.
     turnkey.fuse.mounts."c d" names a systemd unit, so it may have only letters, digits and "_.-".
     turnkey.fuse.mounts.c d.mountPoint is "view", but it must be an absolute path.
+    turnkey.fuse.mounts.e.environment."A=B" names a variable, so it may have only letters, digits and "_".
+    turnkey.fuse.mounts.e and turnkey.fuse.mounts.f have the same repo. Give each its own.
     "#);
 }
 
