@@ -7,19 +7,22 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use serde_json::json;
 
-use super::{Global, output};
-use crate::cell::history::{self, Generation, History, Log, Record};
-use crate::cell::store::Store;
+use super::{Global, output, progress};
+use crate::cell::history::{Collector, Generation, History, Log, Record};
 use crate::cell::tree::{self, Kind};
 use crate::config::CellName;
 use crate::config::Config;
-use crate::daemon::control;
+use crate::daemon::control::{self, Registry};
 use crate::error::{Error, Result};
+use crate::sys::dirs;
 
 /// The history of the mount that is meant, or else the repository's latest.
 pub(super) fn open(global: &Global) -> Result<(History, Log)> {
     let found = match (global.find_mount(), &global.mount) {
-        (Ok(Some(mount)), _) => Some(History::of(&mount.repo, &mount.point)?),
+        (Ok(Some(mount)), _) => {
+            let data = Registry::data_directory(&mount)?;
+            Some(History::under(&data, &mount.repo, &mount.point))
+        }
         (_, Some(point)) => Some(History::of(&global.own_repo()?, &control::resolve(point)?)?),
         (found, None) => found.and_then(|_| History::latest(&global.own_repo()?))?,
     };
@@ -206,6 +209,9 @@ pub(super) struct Gc {
     /// How many to keep, the current one included [default: keep_generations, or 10]
     #[arg(long, value_name = "N", value_parser = at_least_one)]
     keep: Option<NonZeroUsize>,
+    /// Also delete the outputs of repositories that no longer exist
+    #[arg(long)]
+    orphaned_outputs: bool,
 }
 
 fn at_least_one(text: &str) -> Result<NonZeroUsize, &'static str> {
@@ -217,21 +223,41 @@ fn at_least_one(text: &str) -> Result<NonZeroUsize, &'static str> {
 impl Gc {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let repo = global.repo()?;
-        let configured = || match repo.join(crate::config::FILE_NAME).exists() {
-            true => Config::load(&repo).map(|config| config.keep_generations),
-            false => Ok(Config::default().keep_generations),
+        let keep = match self.keep {
+            Some(keep) => keep,
+            None if repo.join(crate::config::FILE_NAME).exists() => {
+                Config::load(&repo)?.keep_generations
+            }
+            None => Config::default().keep_generations,
         };
-        let generations = history::collect(&repo, self.keep.map_or_else(configured, Ok)?.get())?;
-        let store = Store::open()?.gc()?;
-        global.report(
-            &json!({ "generations": generations, "store": store }),
-            || {
-                let freed = indicatif::HumanBytes(store.bytes);
-                format!(
-                    "generations removed: {generations}\nstore entries removed: {} ({freed})",
-                    store.entries
-                )
-            },
-        )
+        // A running mount may have been started with another XDG_DATA_HOME.
+        let mut directories = BTreeSet::from([dirs::data()?]);
+        for mount in Registry::records()
+            .iter()
+            .filter(|mount| mount.repo == repo)
+        {
+            directories.insert(Registry::data_directory(mount)?);
+        }
+        let mut collector = Collector::new(keep.get(), self.orphaned_outputs);
+        for data in &directories {
+            collector.run(data, &repo)?;
+        }
+        let (generations, store) = (collector.generations, collector.store);
+        let mut kept = Vec::new();
+        for (repository, outputs) in &collector.orphaned_outputs {
+            let (repository, outputs) = (repository.to_string_lossy(), outputs.to_string_lossy());
+            progress::note(format_args!(
+                "{repository} is gone, but its outputs were kept in {outputs}; `turnkey gc --orphaned-outputs` deletes them"
+            ));
+            kept.push(json!({ "repo": repository, "path": outputs }));
+        }
+        let report =
+            json!({ "generations": generations, "store": store, "orphaned_outputs": kept });
+        global.report(&report, || {
+            let (entries, freed) = (store.entries, indicatif::HumanBytes(store.bytes));
+            format!(
+                "generations removed: {generations}\nstore entries removed: {entries} ({freed})"
+            )
+        })
     }
 }

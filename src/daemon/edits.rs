@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::Server;
 use crate::cell::edit::{Edit, Layer};
 use crate::cell::source::patch;
-use crate::cell::tree::{Entry, Kind, Tree};
+use crate::cell::tree::{self, Entry, Kind, Tree};
 use crate::config::CellName;
 use crate::daemon::control::{BackendKind, Cleared};
 use crate::error::{Error, Result};
@@ -50,7 +50,7 @@ impl Server {
     /// Ends the editing of each cell whose edits were deleted beside the view.
     pub(super) async fn drop_deleted_edits(&self) {
         if self.backend.edits().values().any(|layer| layer.is_gone()) {
-            drop(self.begin_editing().await);
+            let _alone = self.begin_editing().await;
         }
     }
 
@@ -121,7 +121,7 @@ impl Server {
         }
         let (repo, name, edits) = (self.record.repo.clone(), cell.clone(), Arc::clone(&layer));
         let (files, path, mut file) = blocking(move || {
-            if let (Some(path), false) = (edits.conflicts(&tree)?.first(), force) {
+            if !force && let Some(path) = edits.conflicts(&tree)?.first() {
                 return Err(conflict(&name, path));
             }
             let files = edits.changes(&tree)?.len();
@@ -213,8 +213,16 @@ fn too_old(layer: &Layer, tree: &Tree, ending: Ending) -> Vec<PathBuf> {
     let is_from_the_patch = |edit: &Edit<'_>| {
         ending == Ending::Patched && edit.lower.is_none_or(|lower| lower.born() == tree.sealed())
     };
-    let touched = layer.touched(tree).unwrap_or_default().into_iter();
-    let too_old = touched.filter(|edit| !is_from_the_patch(edit));
+    let touched = match layer.touched(tree) {
+        Ok(touched) => touched,
+        // It is then unknown what was edited, and a needless rebuild is better than a missed one.
+        Err(error) => {
+            tracing::warn!("{error}");
+            let everything = tree::diff(None, Some(tree)).into_iter();
+            return everything.map(|change| change.path).collect();
+        }
+    };
+    let too_old = touched.into_iter().filter(|edit| !is_from_the_patch(edit));
     too_old.map(|edit| edit.path).collect()
 }
 

@@ -16,13 +16,18 @@ pub(crate) const VIEW_VARIABLE: &str = "TURNKEY_VIEW";
 
 /// What cannot be made again for free: generations, the embedded store, outputs.
 pub(crate) fn data() -> Result<PathBuf> {
-    let data = base("XDG_DATA_HOME", ".local/share")?;
+    let data = data_path()?;
     make_private(&data);
     // Most commands never ask for the cache, and an earlier release may have left it open.
     if let Ok(cache) = base("XDG_CACHE_HOME", ".cache") {
         close_to_others(&cache);
     }
     Ok(data)
+}
+
+/// Where [`data`] is, without making it.
+pub(crate) fn data_path() -> Result<PathBuf> {
+    base("XDG_DATA_HOME", ".local/share")
 }
 
 /// What may be deleted at any time: downloads, Git mirrors, hashes.

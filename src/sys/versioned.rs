@@ -83,16 +83,20 @@ pub(crate) fn read_json<T: DeserializeOwned>(
     serde_json::from_slice(&bytes).map(Some).map_err(damaged)
 }
 
-/// Writes the fields of `value` as a JSON object, with `version` in front.
-pub(crate) fn write_json<T: Serialize>(path: &Path, version: u32, value: &T) -> Result<()> {
+/// The fields of `value` as a JSON object, with `version` in front.
+pub(crate) fn to_json<T: Serialize>(version: u32, value: &T) -> serde_json::Result<Vec<u8>> {
     #[derive(Serialize)]
     struct Versioned<'a, T> {
         version: u32,
         #[serde(flatten)]
         value: &'a T,
     }
-    let bytes = serde_json::to_vec(&Versioned { version, value })
-        .context(|| format!("cannot write {}", path.display()))?;
+    serde_json::to_vec(&Versioned { version, value })
+}
+
+/// Replaces `path` with what [`to_json`] gives.
+pub(crate) fn write_json<T: Serialize>(path: &Path, version: u32, value: &T) -> Result<()> {
+    let bytes = to_json(version, value).context(|| format!("cannot write {}", path.display()))?;
     write_atomically(path, &bytes)
 }
 

@@ -119,7 +119,7 @@ impl Order {
             } else {
                 links
             };
-            Tree::build(&root, links, previous, &workdir.index_path())?
+            Tree::build_until(&root, links, previous, &workdir.index_path(), &job.cancel)?
         };
         let record = Record {
             index: workdir.index(),

@@ -99,25 +99,33 @@ impl Layer {
                 },
                 (lower, upper) => lower.is_none() && upper.is_none(),
             };
-            changes.extend((!same).then_some(edit));
+            if !same {
+                changes.push(edit);
+            }
         }
         Ok(changes)
     }
 
     /// The patch that does to `tree` what the edits do. It is empty if they change nothing.
     pub(crate) fn patch(&self, tree: &Tree) -> Result<Vec<u8>> {
-        let difference = |Edit { path, lower, upper }| Difference {
-            old: lower.zip(tree.real_path(&path)).map(|(lower, real)| Side {
-                real,
-                kind: lower.kind(),
-            }),
-            new: upper.map(|kind| Side {
-                real: self.upper_path(&path),
-                kind,
-            }),
-            path,
-        };
-        let differences: Vec<_> = self.changes(tree)?.into_iter().map(difference).collect();
+        let mut differences = Vec::new();
+        for Edit { path, lower, upper } in self.changes(tree)? {
+            let old = lower.zip(tree.real_path(&path));
+            let old = old.map(|(entry, real)| match entry.link_target() {
+                Some(target) => Side::Link {
+                    target: target.to_owned(),
+                },
+                None => Side::File {
+                    real,
+                    executable: entry.kind() == Kind::Executable,
+                },
+            });
+            let new = match upper {
+                Some(kind) => Side::on_disk(self.upper_path(&path), kind)?,
+                None => None,
+            };
+            differences.push(Difference { path, old, new });
+        }
         patch::write(&differences)
     }
 

@@ -9,6 +9,7 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use data_encoding::{HEXLOWER, HEXLOWER_PERMISSIVE};
@@ -28,7 +29,11 @@ pub(super) struct Journal {
 
 impl Journal {
     pub(super) fn open(path: PathBuf) -> Result<Self> {
-        if !path.exists() {
+        if path.is_symlink() {
+            let cause = format!("{} is a symbolic link", path.display());
+            return Err(Error::failure(cause).hint("remove it"));
+        }
+        if path.try_exists().is_ok_and(|exists| !exists) {
             versioned::write_atomically(&path, format!("{HEADER}{VERSION}\n").as_bytes())?;
         }
         let bytes = fs::read(&path).context(|| format!("cannot read {}", path.display()))?;
@@ -65,18 +70,15 @@ impl Journal {
 
     pub(super) fn add(&self, path: &Path, digest: Digest) -> io::Result<()> {
         let mut covered = self.covered.write();
-        let mut file = File::options().read(true).append(true).open(&self.path)?;
+        let mut file = File::options()
+            .read(true)
+            .append(true)
+            .custom_flags(libc::O_NOFOLLOW)
+            .open(&self.path)?;
         drop_partial_line(&file)?;
         file.write_all(format(path, digest).as_bytes())?;
         covered.insert(path.to_owned(), digest);
         Ok(())
-    }
-
-    pub(super) fn remove(&self) -> Result<()> {
-        match fs::remove_file(&self.path) {
-            Err(_) if self.is_gone() => Ok(()),
-            removed => removed.context(|| format!("cannot remove {}", self.path.display())),
-        }
     }
 
     pub(super) fn is_gone(&self) -> bool {

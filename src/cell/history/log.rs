@@ -75,13 +75,14 @@ impl Log {
                 .iter()
                 .map(|kept| kept.number.to_string())
                 .collect();
-            let Some(_) = kept.first() else {
+            if kept.is_empty() {
                 return Error::failure("there is no generation yet")
                     .hint("mount the repository, and run `turnkey wait`");
-            };
-            let message = match (1..=self.highest).contains(&number) {
-                true => format!("generation {number} is gone"),
-                false => format!("there is no generation {number}"),
+            }
+            let message = if (1..=self.highest).contains(&number) {
+                format!("generation {number} is gone")
+            } else {
+                format!("there is no generation {number}")
             };
             Error::failure(message).hint(format!("the kept generations are {}", kept.join(", ")))
         })

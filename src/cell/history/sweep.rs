@@ -2,97 +2,67 @@
 
 use std::collections::BTreeSet;
 use std::fs::{self, File};
-use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
+use super::directory::{OWNER_LOCK, list, name_starts_with};
 use super::workdir::INDEX_PREFIX;
-use super::{History, entries, log, named};
-use crate::error::{Context, Result};
-use crate::sys::versioned;
-
-/// Keeps `keep` generations in each history of `repo`, and gives how many it removed. Histories
-/// whose repository no longer exists go altogether.
-pub(crate) fn collect(repo: &Path, keep: usize) -> Result<usize> {
-    let own = History::home(repo)?;
-    let mut removed = 0;
-    for home in entries(&History::homes()?) {
-        let _turn = take_turn(&home)?;
-        for history in History::all_in(&home) {
-            let repository = fs::metadata(history.directory.join("repository"));
-            let orphaned = repository.is_err_and(|error| error.kind() == ErrorKind::NotFound);
-            if history.is_temporary() || orphaned {
-                history.remove_if_unowned()?;
-            } else if home == own {
-                let log = history.read()?;
-                if log.generations.len() > keep {
-                    history.edit(&log, |log| removed += log.prune(keep).len())?;
-                }
-                history.sweep()?;
-            }
-        }
-    }
-    Ok(removed)
-}
-
-/// Keeps a history from being removed between its creation and the locking of its owner.
-pub(super) fn take_turn(home: &Path) -> Result<File> {
-    let opened = fs::create_dir_all(home).and_then(|()| File::open(home));
-    let locked = opened.and_then(|lock| lock.lock().map(|()| lock));
-    locked.context(|| format!("cannot write to {}", home.display()))
-}
+use super::{History, Log};
+use crate::error::Result;
+use crate::sys::files::remove_tree;
+use crate::sys::lock::{FileLock, LockMode};
+use crate::sys::versioned::Unusable;
 
 impl History {
     /// Removes the trees that the log does not name, and so their roots, except for any that is
     /// being built or that some process still has open.
     pub(crate) fn sweep(&self) -> Result<()> {
         let _lock = self.lock()?;
-        let log = self.read()?;
-        let named_by_log: BTreeSet<PathBuf> = log
-            .indexes()
-            .map(|index| self.trees().join(index))
-            .collect();
-        for directory in entries(&self.trees()) {
-            let Some(_idle) = unused(&directory) else {
+        self.remove_unnamed_trees(&self.read()?)
+    }
+
+    /// The caller holds [`Self::lock`].
+    pub(super) fn remove_unnamed_trees(&self, log: &Log) -> Result<()> {
+        let named = log.indexes().map(|index| self.trees().join(index));
+        let named: BTreeSet<PathBuf> = named.collect();
+        for directory in list(&self.trees())? {
+            let Some(_unused) = lock_if_unused(&directory) else {
                 continue;
             };
-            let mut needed = false;
-            for index in entries(&directory).filter(|path| named(path, INDEX_PREFIX)) {
-                let removed = !named_by_log.contains(&index)
-                    && unused(&index).is_some_and(|_lock| fs::remove_file(&index).is_ok());
-                needed |= !removed;
+            let mut is_needed = false;
+            for index in list(&directory)? {
+                if name_starts_with(&index, INDEX_PREFIX) {
+                    is_needed |= named.contains(&index) || !remove_if_unused(&index);
+                }
             }
-            if !needed {
-                remove(&directory)?;
+            if !is_needed {
+                remove_tree(&directory)?;
             }
         }
         // A writer that was killed leaves these.
-        entries(&self.directory)
-            .filter(|path| named(path, ".tmp"))
-            .for_each(|path| drop(fs::remove_file(path)));
+        for path in list(&self.directory)? {
+            if name_starts_with(&path, ".tmp") {
+                let _ = fs::remove_file(path);
+            }
+        }
         Ok(())
     }
 
-    pub(super) fn remove_if_unowned(&self) -> Result<()> {
-        let newer = versioned::read_json::<serde::de::IgnoredAny>(&self.file(), log::VERSION);
-        let owner = self.directory.join("owner");
-        match matches!(newer, Err(versioned::Unusable::Newer(_)))
-            || (owner.exists() && unused(&owner).is_none())
-        {
-            true => Ok(()),
-            false => remove(&self.directory),
-        }
+    /// Whether this history is known to have no owner, and to be of a version that we know.
+    pub(super) fn is_removable(&self) -> bool {
+        let owner = self.directory.join(OWNER_LOCK);
+        let is_unowned =
+            matches!(owner.try_exists(), Ok(false)) || lock_if_unused(&owner).is_some();
+        is_unowned && matches!(self.read(), Ok(_) | Err(Unusable::Damaged(_)))
     }
 }
 
-fn unused(path: &Path) -> Option<File> {
-    File::open(path).ok().filter(|file| file.try_lock().is_ok())
+/// `None` if somebody has a lock on `path`, or if that cannot be told.
+fn lock_if_unused(path: &Path) -> Option<FileLock> {
+    FileLock::try_acquire(File::open(path).ok()?, LockMode::Exclusive).ok()?
 }
 
-fn remove(directory: &Path) -> Result<()> {
-    match fs::remove_dir_all(directory) {
-        Err(error) if error.kind() == ErrorKind::NotFound => Ok(()),
-        other => other.context(|| format!("cannot remove {}", directory.display())),
-    }
+fn remove_if_unused(index: &Path) -> bool {
+    lock_if_unused(index).is_some_and(|_lock| fs::remove_file(index).is_ok())
 }
 
 #[cfg(test)]
@@ -115,8 +85,7 @@ mod tests {
         drop(workdir);
         assert!(survives());
         drop(tree);
-        // A process that another test is forking may hold the lock for a moment.
-        assert!((0..10_000).any(|_| !survives()));
+        assert!(!survives());
     }
 
     #[test]
@@ -127,8 +96,7 @@ mod tests {
         };
         for (version, stays) in [(2, true), (1, false)] {
             fs::write(history.file(), format!(r#"{{"version":{version}}}"#)).unwrap();
-            history.remove_if_unowned().unwrap();
-            assert_eq!(history.file().exists(), stays);
+            assert_eq!(history.is_removable(), !stays);
         }
     }
 }

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::History;
 use crate::cell::tree::Stamp;
 use crate::error::{Context, Result};
+use crate::sys::lock::{FileLock, LockMode};
 
 pub(super) const INDEX_PREFIX: &str = "index-";
 
@@ -16,7 +17,7 @@ pub(crate) struct Workdir {
     path: PathBuf,
     index: String,
     kept: AtomicBool,
-    _lock: File,
+    _lock: FileLock,
 }
 
 impl History {
@@ -45,7 +46,7 @@ impl History {
 
 impl Workdir {
     fn open(path: PathBuf, stamp: Stamp, kept: bool) -> Result<Self> {
-        let lock = File::open(&path).and_then(|lock| lock.lock_shared().map(|()| lock));
+        let lock = File::open(&path).and_then(|file| FileLock::acquire(file, LockMode::Shared));
         Ok(Self {
             _lock: lock.context(|| format!("cannot open {}", path.display()))?,
             path,

@@ -1,12 +1,13 @@
 //! The link between a long, blocking operation and its caller: cancellation and the build log.
 
-use std::io::{self, Read};
+use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::{Duration, Instant};
 
 use crate::cell::store::Lock;
-use crate::error::{Error, Result};
+use crate::cell::tree::cancel::{self, Cancellable};
+use crate::error::Result;
 use crate::sys::{dirs, secrets};
 
 /// How often a wait checks whether the job was cancelled.
@@ -26,10 +27,7 @@ pub(crate) struct Job<'a> {
 impl<'a> Job<'a> {
     /// Fails if the job has been cancelled.
     pub(crate) fn proceed(self) -> Result<()> {
-        if self.cancel.load(Ordering::Relaxed) {
-            return Err(Error::cancelled());
-        }
-        Ok(())
+        cancel::check(self.cancel)
     }
 
     /// Adds a line to the build log, without the passwords and tokens in it.
@@ -39,7 +37,7 @@ impl<'a> Job<'a> {
 
     /// Wraps `reader`, so that it fails once the job is cancelled.
     pub(crate) fn reading(self, reader: impl Read + 'a) -> impl Read + 'a {
-        Cancellable { job: self, reader }
+        Cancellable::new(reader, self.cancel)
     }
 
     /// Makes `directory` if need be, and waits for an exclusive lock on it.
@@ -61,17 +59,5 @@ impl<'a> Job<'a> {
             self.proceed()?;
         }
         Ok(())
-    }
-}
-
-struct Cancellable<'a, R> {
-    job: Job<'a>,
-    reader: R,
-}
-
-impl<R: Read> Read for Cancellable<'_, R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.job.proceed().map_err(Error::into_io)?;
-        self.reader.read(buffer)
     }
 }

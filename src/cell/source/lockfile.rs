@@ -14,6 +14,7 @@ use crate::config::CellName;
 use crate::config::parse_toml;
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
+use crate::sys::secrets;
 use crate::sys::text;
 use crate::sys::versioned;
 
@@ -34,6 +35,7 @@ pub(super) struct Key {
 
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Pin {
+    /// The file is committed, so it is written without the URL's secrets.
     git: String,
     #[serde(rename = "ref")]
     reference: String,
@@ -49,7 +51,8 @@ pub(super) struct Pins {
 impl Pins {
     pub(super) fn get(&self, key: &Key) -> Option<Commit> {
         let pin = self.cells.get(&key.cell)?;
-        (pin.git == key.git && pin.reference == key.reference).then(|| pin.commit.clone())
+        let same_url = secrets::hide(&pin.git) == secrets::hide(&key.git);
+        (same_url && pin.reference == key.reference).then(|| pin.commit.clone())
     }
 
     pub(super) fn set(&mut self, key: Key, commit: Commit) {
@@ -66,6 +69,12 @@ impl Pins {
                 commit,
             },
         );
+    }
+
+    fn hide_secrets(&mut self) {
+        for pin in self.cells.values_mut() {
+            pin.git = secrets::hide(&pin.git).into_owned();
+        }
     }
 
     fn parse(path: &Path, text: &str) -> Result<Self> {
@@ -93,17 +102,17 @@ impl Pins {
 pub(super) struct Lockfile {
     repo: PathBuf,
     /// A directory that writers lock. It is not in the repository, where it would be litter.
-    turn: PathBuf,
-    /// What each cell was last told, so that a change to the file concerns only those it moves.
-    told: Mutex<BTreeMap<Key, Result<Option<Commit>>>>,
+    writer_lock: PathBuf,
+    /// What the file said about each cell when it was last asked, so that a change to the file concerns only those it moves.
+    last_read: Mutex<BTreeMap<Key, Result<Option<Commit>>>>,
 }
 
 impl Lockfile {
     pub(super) fn new(repo: &Path, cache: &Path) -> Self {
         Self {
             repo: repo.to_owned(),
-            turn: cache.join("locks").join(dirs::key(repo)),
-            told: Mutex::default(),
+            writer_lock: cache.join("locks").join(dirs::key(repo)),
+            last_read: Mutex::default(),
         }
     }
 
@@ -121,39 +130,41 @@ impl Lockfile {
     }
 
     pub(super) fn commit(&self, key: &Key) -> Result<Option<Commit>> {
-        let mut told = self.told.lock();
+        let mut last_read = self.last_read.lock();
         let commit = self.current(key);
-        told.insert(key.clone(), commit.clone());
+        last_read.insert(key.clone(), commit.clone());
         commit
     }
 
     /// Whether the file says something else about `key` than when it was last asked. The first
     /// call only takes note.
     pub(super) fn has_moved(&self, key: &Key) -> bool {
-        let mut told = self.told.lock();
+        let mut last_read = self.last_read.lock();
         let now = self.current(key);
-        *told.entry(key.clone()).or_insert_with(|| now.clone()) != now
+        *last_read.entry(key.clone()).or_insert_with(|| now.clone()) != now
     }
 
     /// Locks `key` to `commit`, unless another process has just locked it.
     pub(super) fn settle(&self, key: &Key, commit: Commit, job: Job<'_>) -> Result<()> {
-        let _turn = job.lock(&self.turn)?;
-        let mut told = self.told.lock();
+        let _lock = job.lock(&self.writer_lock)?;
+        let mut last_read = self.last_read.lock();
         let mut pins = self.read()?;
         if pins.get(key).is_none() {
             pins.set(key.clone(), commit);
+            pins.hide_secrets();
             self.write(&pins)?;
         }
-        told.insert(key.clone(), Ok(pins.get(key)));
+        last_read.insert(key.clone(), Ok(pins.get(key)));
         Ok(())
     }
 
     /// Changes the file with no other writer in between. It is not touched if nothing changes.
     pub(super) fn change(&self, job: Job<'_>, change: impl FnOnce(&mut Pins)) -> Result<Pins> {
-        let _turn = job.lock(&self.turn)?;
+        let _lock = job.lock(&self.writer_lock)?;
         let before = self.read()?;
         let mut pins = before.clone();
         change(&mut pins);
+        pins.hide_secrets();
         if pins != before {
             self.write(&pins)?;
         }
@@ -170,7 +181,10 @@ impl Lockfile {
             file.sync_data()?;
             fs::rename(&draft, self.path())
         };
-        let written = write().inspect_err(|_| drop(fs::remove_file(&draft)));
+        let written = write();
+        if written.is_err() {
+            let _ = fs::remove_file(&draft);
+        }
         written.context(|| format!("cannot write {}", self.path().display()))
     }
 }

@@ -17,7 +17,7 @@ use crate::error::{Error, Result};
 use crate::sys::files::open_regular;
 
 /// Bazel and Buck2 each find a cell's `build_file` under their own name.
-const BUILD_FILE_NAMES: [&str; 2] = ["BUILD.bazel", "BUCK"];
+pub(super) const BUILD_FILE_NAMES: [&str; 2] = ["BUILD.bazel", "BUCK"];
 /// The source's own build files of these names would be read in its place, or beside it.
 const OTHER_BUILD_FILE_NAMES: [&str; 2] = ["BUILD", "BUCK.v2"];
 const MAX_BUILD_FILE_BYTES: u64 = 64 << 20;
@@ -169,7 +169,7 @@ impl<'a> Recipe<'a> {
     }
 }
 
-fn read_build_file(repo: &Path, path: &Path) -> Result<Vec<u8>> {
+pub(super) fn read_build_file(repo: &Path, path: &Path) -> Result<Vec<u8>> {
     let unreadable = |cause| {
         Error::io(
             format!("cannot read the build file {}", path.display()),

@@ -10,6 +10,7 @@ use super::{Job, Request, Sources, refuse_option};
 use crate::config::CellName;
 use crate::config::{Cell, Source};
 use crate::error::{Error, Result, nearest};
+use crate::sys::secrets;
 
 /// A ref, and the commit that it is locked to.
 #[derive(Debug, Serialize)]
@@ -137,16 +138,16 @@ impl Sources {
         }
         let after = self.lockfile.change(job, |pins| {
             pins.cells.retain(|name, _| keys.contains_key(name));
-            resolved
-                .into_iter()
-                .for_each(|(key, commit)| pins.set(key, commit));
+            for (key, commit) in resolved {
+                pins.set(key, commit);
+            }
         })?;
         let report = |key: Key| {
             let (commit, previous) = (after.get(&key)?, before.get(&key));
             Some((
                 key.cell,
                 Locked {
-                    git: key.git,
+                    git: secrets::hide(&key.git).into_owned(),
                     reference: key.reference,
                     commit,
                     previous,

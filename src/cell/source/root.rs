@@ -7,7 +7,10 @@ use crate::config::{Cell, Source};
 use crate::error::{Error, Result};
 
 pub(super) fn find(tree: &Manifest, cell: &Cell) -> Result<PathBuf> {
-    let wrapper = sole_directory(tree).filter(|_| matches!(cell.source, Source::Archive { .. }));
+    let wrapper = match cell.source {
+        Source::Archive { .. } => sole_directory(tree),
+        _ => None,
+    };
     if let Some(subdir) = &cell.subdir {
         // An archive's top directory often has a version in its name, so it may be left out.
         let places = [Some(Path::new("")), wrapper].into_iter().flatten();
@@ -34,7 +37,7 @@ fn marked(tree: &Manifest, marker: &str) -> Result<PathBuf> {
     let length = name.iter().count();
     let holders = tree
         .iter()
-        .filter(|(path, _)| length > 0 && path.ends_with(&name));
+        .filter(|(path, _)| length > 0 && path.ends_with(&name) && !path.starts_with("__MACOSX"));
     let mut holders: Vec<_> = holders
         .filter_map(|(path, _)| path.ancestors().nth(length))
         .collect();
@@ -60,9 +63,17 @@ fn top(tree: &Manifest) -> impl Iterator<Item = (&Path, &Node)> {
         .filter(|(path, _)| path.parent() == Some(Path::new("")))
 }
 
+/// The directory that holds all of the source, apart from what macOS puts beside it.
 fn sole_directory(tree: &Manifest) -> Option<&Path> {
-    let (first, node) = tree.iter().next()?;
-    (*node == Node::Directory && tree.iter().next_back()?.0.starts_with(first)).then_some(first)
+    let mut entries = top(tree).filter(|(path, _)| !is_from_macos(path));
+    let (first, node) = entries.next()?;
+    (*node == Node::Directory && entries.next().is_none()).then_some(first)
+}
+
+/// The Finder and macOS's `tar` keep extended attributes and window settings under these names.
+fn is_from_macos(name: &Path) -> bool {
+    let name = name.as_os_str().as_encoded_bytes();
+    name == b"__MACOSX" || name == b".DS_Store" || name.starts_with(b"._")
 }
 
 fn list<'a>(paths: impl Iterator<Item = &'a Path>) -> String {

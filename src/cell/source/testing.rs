@@ -100,6 +100,15 @@ impl Workshop {
     }
 }
 
+/// The seeds of a random test. `TURNKEY_TEST_SEEDS=FIRST..END` chooses others.
+pub(super) fn seeds(default: std::ops::Range<u64>) -> std::ops::Range<u64> {
+    let Ok(seeds) = std::env::var("TURNKEY_TEST_SEEDS") else {
+        return default;
+    };
+    let (first, end) = seeds.split_once("..").expect("FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
 /// One line for each entry below `root`, with all that a cell keeps of it.
 pub(super) fn listing(root: &Path) -> Vec<String> {
     use std::os::unix::ffi::OsStrExt;

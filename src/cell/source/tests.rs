@@ -4,6 +4,7 @@ use std::os::unix::fs::MetadataExt;
 
 use super::testing::{Workshop, listing};
 use super::*;
+use crate::cell::store::Blob;
 
 const FIX: &str = "--- a/f\n+++ b/f\n@@ -1 +1 @@\n-1\n+2\n";
 
@@ -229,6 +230,8 @@ fn a_store_of_the_first_version_opens() {
         include_str!("fixtures/entry-1.json"),
     );
     shop.write(format!("{entry}/tree/f"), "2\n");
+    let object = Blob::of(&b"2\n"[..], false).unwrap().object_name();
+    shop.write(format!("../data/store/objects/{object}"), "2\n");
     shop.write("fix", FIX);
     let made = shop
         .make(&format!(

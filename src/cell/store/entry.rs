@@ -1,17 +1,22 @@
 //! Finding a tree in the store, and putting one there with a single rename.
 
 use std::fs;
-use std::io::{self, ErrorKind};
+use std::io::ErrorKind;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::thread;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
 
 use super::intake::threads;
-use super::{Identity, Intake, Lock, Manifest, Node, Store, VERSION};
+use super::layout::VERSION;
+use super::verify::{Check, Checksums, Inspection};
+use super::{Blob, Identity, Intake, Lock, Manifest, Node, Store};
 use crate::error::{Context, Error, Result};
+use crate::sys::proc;
 use crate::sys::versioned::{self, Unusable};
 
 pub(super) const TREE: &str = "tree";
@@ -28,23 +33,37 @@ pub(crate) struct Entry<T> {
     pub(crate) lease: Lock,
 }
 
+/// What `entry.json` holds.
 #[derive(Serialize, Deserialize)]
-struct Record<T> {
-    /// Of all its files.
+struct Record {
+    /// The size of all its files.
     bytes: u64,
-    /// Syncing each file would cost several times as much as writing it, so a power cut may leave
-    /// some short. This is the boot that wrote them, until a later boot has found them whole.
+    /// The first release wrote none.
+    checksums: Option<Checksums>,
+    /// Syncing each file would cost several times as much as writing it, so a power cut may damage
+    /// some. This is the boot that wrote them, until a later boot has read them all.
     unsynced_in: Option<String>,
     #[serde(flatten)]
-    notes: T,
+    notes: Map<String, Value>,
 }
 
 impl Store {
-    /// The entry, unless it is missing or damaged.
-    pub(crate) fn find<T>(&self, identity: &Identity) -> Result<Option<Entry<T>>>
-    where
-        T: Serialize + DeserializeOwned,
-    {
+    /// The entry, unless it is missing or its metadata shows damage.
+    pub(crate) fn find<T: DeserializeOwned>(
+        &self,
+        identity: &Identity,
+    ) -> Result<Option<Entry<T>>> {
+        self.find_checked(identity, Check::Metadata, &AtomicBool::new(false))
+    }
+
+    /// The entry, unless it is missing or `check` finds it damaged. An entry that cannot be read
+    /// just now is an error.
+    pub(crate) fn find_checked<T: DeserializeOwned>(
+        &self,
+        identity: &Identity,
+        check: Check,
+        cancel: &AtomicBool,
+    ) -> Result<Option<Entry<T>>> {
         let directory = self.entry_directory(identity);
         if !self.exists()? {
             return Ok(None);
@@ -52,21 +71,56 @@ impl Store {
         let Some(lease) = Lock::shared(&directory)? else {
             return Ok(None);
         };
-        let (tree, path) = (directory.join(TREE), directory.join(RECORD));
-        let mut record: Record<T> = match versioned::read_json(&path, VERSION) {
-            Ok(Some(record)) if tree.is_dir() => record,
-            Err(Unusable::Newer(error)) => return Err(error),
-            _ => return Ok(None),
+        let record = match versioned::read_json::<Record>(&directory.join(RECORD), VERSION) {
+            Err(Unusable::Damaged(_)) => None,
+            other => other?,
         };
-        if record.unsynced_in.take().is_some_and(|then| then != boot()) {
-            if bytes_below(&tree).ok() != Some(record.bytes) {
-                return Ok(None);
-            }
-            // If this cannot be noted, the next reader counts again.
-            let _ = versioned::write_json(&path, VERSION, &record);
+        if let Some(mut record) = record
+            && self.is_intact(&directory, &mut record, check, cancel)?
+            && let Ok(notes) = serde_json::from_value(record.notes.into())
+        {
+            let tree = directory.join(TREE);
+            return Ok(Some(Entry { tree, notes, lease }));
         }
-        let notes = record.notes;
-        Ok(Some(Entry { tree, notes, lease }))
+        tracing::warn!("{} is damaged, so it is not used", directory.display());
+        Ok(None)
+    }
+
+    /// Checks an entry's tree, and notes in its record what need not be checked again.
+    fn is_intact(
+        &self,
+        directory: &Path,
+        record: &mut Record,
+        check: Check,
+        cancel: &AtomicBool,
+    ) -> Result<bool> {
+        record.notes.remove("version");
+        let tree = directory.join(TREE);
+        let Some(mut found) = Inspection::of(&tree, cancel)? else {
+            return Ok(false);
+        };
+        let has_rebooted = record.unsynced_in.take_if(|then| *then != boot()).is_some();
+        match record.checksums {
+            Some(expected) if !has_rebooted => return found.matches(expected, check),
+            Some(expected) => {
+                if !found.matches(expected, Check::Content)? {
+                    return Ok(false);
+                }
+            }
+            // Without checksums, the evidence is that each file is an object, named by its hash.
+            None => {
+                let objects = self.root.join("objects");
+                let is_object = |blob: Blob| objects.join(blob.object_name()).exists();
+                if found.bytes != record.bytes || !found.read_content(is_object)? {
+                    return Ok(false);
+                }
+                found.set_seals(true);
+                record.checksums = Some(found.sums);
+            }
+        }
+        // If this cannot be written, the next reader does the same work again.
+        let _ = versioned::write_json(&directory.join(RECORD), VERSION, record);
+        Ok(true)
     }
 }
 
@@ -87,15 +141,25 @@ impl Intake {
             self.objects.scratch.join("new"),
             self.objects.scratch.join("old"),
         );
+        let cannot_write = || self.store.cannot_write();
         let record = Record {
             bytes: self.check_out(manifest, &staged.join(TREE), proceed)?,
+            checksums: Some(Checksums::of(manifest)),
             unsynced_in: Some(boot()),
-            notes,
+            notes: serde_json::to_value(&notes)
+                .and_then(serde_json::from_value)
+                .context(cannot_write)?,
         };
-        versioned::write_json(&staged.join(RECORD), VERSION, &record)?;
-        let _lease = Lock::shared(&staged)?;
+        // Not synced either: a record that a power cut damages is noticed, like a damaged file.
+        fs::write(
+            staged.join(RECORD),
+            versioned::to_json(VERSION, &record).context(cannot_write)?,
+        )
+        .context(cannot_write)?;
+        let lease = Lock::shared(&staged)?;
+        let lease =
+            lease.ok_or_else(|| Error::failure(format!("{} was removed", staged.display())))?;
         let directory = self.store.entry_directory(identity);
-        let cannot_write = || self.store.cannot_write();
         while let Err(error) = fs::rename(&staged, &directory) {
             if !matches!(
                 error.kind(),
@@ -120,8 +184,8 @@ impl Intake {
                 self.loose.remove(blob);
             }
         }
-        let gone = || Error::failure(format!("{} was removed", directory.display()));
-        self.store.find(identity)?.ok_or_else(gone)
+        let tree = directory.join(TREE);
+        Ok(Entry { tree, notes, lease })
     }
 
     /// Builds the tree at `root`, and gives the size of its files.
@@ -163,21 +227,5 @@ impl Intake {
 }
 
 fn boot() -> String {
-    let id = fs::read_to_string("/proc/sys/kernel/random/boot_id");
-    id.unwrap_or_default().trim().to_owned()
-}
-
-fn bytes_below(directory: &Path) -> io::Result<u64> {
-    let (mut bytes, mut waiting) = (0, vec![directory.to_owned()]);
-    while let Some(directory) = waiting.pop() {
-        for entry in fs::read_dir(directory)? {
-            let entry = entry?;
-            match entry.metadata()? {
-                found if found.is_dir() => waiting.push(entry.path()),
-                found if found.is_file() => bytes += found.len(),
-                _ => {}
-            }
-        }
-    }
-    Ok(bytes)
+    proc::sysctl("kernel/random/boot_id").unwrap_or_default()
 }

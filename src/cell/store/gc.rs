@@ -1,4 +1,6 @@
 //! Pins, and the removal of whatever has none.
+//!
+//! Collecting makes no new file or directory, so it works on a full disk.
 
 use std::collections::HashSet;
 use std::ffi::OsString;
@@ -6,11 +8,29 @@ use std::fs;
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{MetadataExt, symlink};
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use serde::Serialize;
 
 use super::entry::TREE;
-use super::{Collected, Identity, Lock, Store};
+use super::{Identity, Lock, Store};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
+use crate::sys::files::remove_tree;
+
+/// What [`Store::gc`] removed.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
+pub(crate) struct Collected {
+    pub(crate) entries: u64,
+    pub(crate) bytes: u64,
+}
+
+impl std::ops::AddAssign for Collected {
+    fn add_assign(&mut self, more: Self) {
+        self.entries += more.entries;
+        self.bytes += more.bytes;
+    }
+}
 
 impl Store {
     /// Makes `link` a symbolic link to the entry's tree, and keeps the entry for as long as that
@@ -23,7 +43,7 @@ impl Store {
             Error::failure(format!("{} is no longer in the store", directory.display()))
                 .hint("run `turnkey refresh` to make it again")
         })?;
-        self.remove_dead_pins()?;
+        self.remove_dead_pins_now_and_then()?;
         let pin = self.root.join("pins").join(dirs::key(link));
         put_link(&directory.join(TREE), link)
             .and_then(|()| put_link(link, &pin))
@@ -40,7 +60,6 @@ impl Store {
         self.create()?;
         {
             let _writing = Lock::shared(&self.root)?;
-            let bin = self.scratch()?;
             let mut pinned = self.pinned()?;
             for directory in self.list("entries")? {
                 let name = directory.file_name().unwrap_or_default();
@@ -53,23 +72,36 @@ impl Store {
                 // Its last user may have pinned it since the pins were read.
                 pinned = self.pinned()?;
                 if !pinned.contains(name) {
-                    let moved = fs::rename(&directory, bin.path().join(name));
-                    moved.context(|| cannot_remove(&directory))?;
+                    self.move_to_tmp(&directory)?;
                     collected.entries += 1;
                 }
             }
         }
         if let Some(alone) = Lock::try_exclusive(&self.root)? {
-            collected.bytes = self.sweep(&alone)?;
+            collected.bytes = self.sweep(&alone)? + self.sweep_packages(&alone)?;
         }
         Ok(collected)
+    }
+
+    /// Takes an entry away in one step, so that no writer can find its name half free.
+    fn move_to_tmp(&self, entry: &Path) -> Result<()> {
+        let rename = || {
+            let mut name = tempfile::Builder::new();
+            name.disable_cleanup(true);
+            name.make_in(self.root.join("tmp"), |path| fs::rename(entry, path))
+        };
+        if rename().is_err() {
+            // Even a new name may need space. A reader takes an entry without a tree for damaged.
+            remove_tree(&entry.join(TREE))?;
+            rename().context(|| cannot_remove(entry))?;
+        }
+        Ok(())
     }
 
     /// Removes what killed writers left, dead pins, and the objects of no tree. Gives their size.
     pub(super) fn sweep(&self, _alone: &Lock) -> Result<u64> {
         for left in self.list("tmp")? {
-            let removed = fs::remove_dir_all(&left).or_else(|_| fs::remove_file(&left));
-            removed.context(|| cannot_remove(&left))?;
+            remove_tree(&left)?;
         }
         self.remove_dead_pins()?;
         let mut bytes = 0;
@@ -85,17 +117,30 @@ impl Store {
         Ok(bytes)
     }
 
-    /// Each update that fails or is outdated leaves one.
-    fn remove_dead_pins(&self) -> Result<()> {
+    /// The more pins there are, the longer this waits, so pinning many cells takes linear time.
+    fn remove_dead_pins_now_and_then(&self) -> Result<()> {
+        static CALLS_TO_SKIP: AtomicUsize = AtomicUsize::new(0);
+        let count_down = |left: usize| left.checked_sub(1);
+        let skipped = CALLS_TO_SKIP.fetch_update(Ordering::Relaxed, Ordering::Relaxed, count_down);
+        if skipped.is_err() {
+            CALLS_TO_SKIP.store(self.remove_dead_pins()? / 16, Ordering::Relaxed);
+        }
+        Ok(())
+    }
+
+    /// Each update that fails or is outdated leaves a dead pin. Gives the number of live ones.
+    fn remove_dead_pins(&self) -> Result<usize> {
+        let mut live = 0;
         for pin in self.list("pins")? {
-            if entry_of(&pin)?.is_none()
-                && let Err(error) = fs::remove_file(&pin)
+            if entry_of(&pin)?.is_some() {
+                live += 1;
+            } else if let Err(error) = fs::remove_file(&pin)
                 && error.kind() != ErrorKind::NotFound
             {
                 return Err(error).context(|| cannot_remove(&pin));
             }
         }
-        Ok(())
+        Ok(live)
     }
 
     fn pinned(&self) -> Result<HashSet<OsString>> {

@@ -178,34 +178,36 @@ impl Manifest {
         hasher.finalize().to_hex().to_string()
     }
 
-    fn admit(&mut self, path: &Path, node: &Node) -> Result<()> {
+    /// Refuses a path that is too long or too deep for the store.
+    pub(crate) fn check_path(path: &Path) -> Result<()> {
         let name = path.as_os_str().as_bytes();
         let parts = || name.split(|&byte| byte == b'/');
-        let unfit = |cause: String| {
-            Err(Error::failure(format!("{} {cause}", shown(path)))
-                .hint("no filesystem can hold it; fix the source"))
-        };
         if name.len() > MAX_PATH_BYTES || parts().count() > MAX_DEPTH {
-            return unfit(format!(
-                "is longer than {MAX_PATH_BYTES} bytes or {MAX_DEPTH} directories"
-            ));
+            let cause = format!("is longer than {MAX_PATH_BYTES} bytes or {MAX_DEPTH} directories");
+            return Err(unfit(path, &cause));
         }
         if name.contains(&0) || parts().any(|part| part.len() > MAX_NAME_BYTES) {
-            return unfit(format!(
-                "has a NUL, or a name longer than {MAX_NAME_BYTES} bytes"
-            ));
+            let cause = format!("has a NUL, or a name longer than {MAX_NAME_BYTES} bytes");
+            return Err(unfit(path, &cause));
         }
+        Ok(())
+    }
+
+    /// Counts a new entry, and holds it and the tree to the limits.
+    fn admit(&mut self, path: &Path, node: &Node) -> Result<()> {
+        Self::check_path(path)?;
         let mut size = 0;
-        self.text_bytes += name.len();
+        self.text_bytes += path.as_os_str().len();
         match node {
             Node::Directory => {}
             Node::File(blob) => size = blob.size,
             Node::Link(target) => {
                 let target = target.as_os_str().as_bytes();
                 if !(1..=MAX_PATH_BYTES).contains(&target.len()) || target.contains(&0) {
-                    return unfit(format!(
+                    let cause = format!(
                         "is a link whose target is empty, has a NUL or is longer than {MAX_PATH_BYTES} bytes"
-                    ));
+                    );
+                    return Err(unfit(path, &cause));
                 }
                 self.text_bytes += target.len();
             }
@@ -221,6 +223,10 @@ impl Manifest {
 fn shown(path: &Path) -> String {
     let text: String = path.to_string_lossy().chars().take(200).collect();
     if text.is_empty() { ".".into() } else { text }
+}
+
+fn unfit(path: &Path, cause: &str) -> Error {
+    Error::failure(format!("{} {cause}", shown(path))).hint("a cell cannot hold it; fix the source")
 }
 
 fn clash(path: &Path) -> Error {

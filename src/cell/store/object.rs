@@ -1,21 +1,34 @@
 //! Files, stored once under their hash.
 //!
-//! A small object is written straight under its name, which saves a rename for each file. One that
-//! a crash cut short has the wrong size, and is replaced by whoever needs it next.
+//! A finished object is sealed: it gets a fixed mtime, as in the Nix store. Any write breaks the
+//! seal, so an object that a crash cut short, or that somebody changed through a tree, is told by
+//! its metadata and replaced by whoever needs it next. That lets a small object be written straight
+//! under its name, which saves a rename for each file.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::io::{self, ErrorKind, Read, Write};
-use std::os::unix::fs::{OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
 
 use tempfile::NamedTempFile;
 
 use crate::cell::tree::Kind;
 
+const SEALED_MTIME_SECONDS: u8 = 1;
+
+pub(super) fn seal(file: &File) -> io::Result<()> {
+    file.set_modified(SystemTime::UNIX_EPOCH + Duration::from_secs(SEALED_MTIME_SECONDS.into()))
+}
+
+pub(super) fn is_sealed(metadata: &Metadata) -> bool {
+    metadata.mtime() == i64::from(SEALED_MTIME_SECONDS)
+}
+
 /// The content and kind of a file.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Blob {
-    pub(super) hash: [u8; 32],
+    pub(crate) hash: [u8; 32],
     pub(crate) size: u64,
     pub(crate) executable: bool,
 }
@@ -44,6 +57,13 @@ impl Blob {
         }
     }
 
+    /// Its path below the store's `objects`.
+    pub(crate) fn object_name(self) -> String {
+        let hex = blake3::Hash::from(self.hash).to_hex();
+        let kind = if self.executable { "x" } else { "" };
+        format!("{}/{}{kind}", &hex[..2], &hex[2..])
+    }
+
     fn mode(self) -> u32 {
         if self.executable { 0o555 } else { 0o444 }
     }
@@ -58,21 +78,20 @@ pub(super) struct Objects {
 
 impl Objects {
     pub(super) fn path(&self, blob: Blob) -> PathBuf {
-        let hex = blake3::Hash::from(blob.hash).to_hex();
-        let kind = if blob.executable { "x" } else { "" };
-        self.directory
-            .join(format!("{}/{}{kind}", &hex[..2], &hex[2..]))
+        self.directory.join(blob.object_name())
     }
 
     pub(super) fn has(&self, blob: Blob) -> bool {
-        fs::symlink_metadata(self.path(blob)).is_ok_and(|found| found.len() == blob.size)
+        fs::symlink_metadata(self.path(blob)).is_ok_and(|found| {
+            found.len() == blob.size && Kind::of(&found) == Some(blob.kind()) && is_sealed(&found)
+        })
     }
 
     pub(super) fn write(&self, blob: Blob, content: &[u8]) -> io::Result<()> {
         let mut options = File::options();
         options.write(true).create_new(true).mode(blob.mode());
         match self.in_directory(blob, |path| options.open(path)) {
-            Ok(mut file) => file.write_all(content),
+            Ok(mut file) => file.write_all(content).and_then(|()| seal(&file)),
             Err(error) if error.kind() != ErrorKind::AlreadyExists => Err(error),
             Err(_) if self.has(blob) => Ok(()),
             Err(_) => self.replace(blob, self.temporary(content)?),
@@ -89,6 +108,7 @@ impl Objects {
     pub(super) fn replace(&self, blob: Blob, file: NamedTempFile) -> io::Result<()> {
         let permissions = Permissions::from_mode(blob.mode());
         file.as_file().set_permissions(permissions)?;
+        seal(file.as_file())?;
         self.in_directory(blob, |path| fs::rename(file.path(), path))
     }
 
@@ -103,8 +123,11 @@ impl Objects {
                 // The filesystem allows one inode no more names.
                 Some(libc::EMLINK) => self.replace(blob, self.temporary(File::open(&object)?)?)?,
                 // Someone else was replacing it.
-                Some(libc::ENOENT) if self.has(blob) && place.with_file_name("").exists() => {}
-                Some(libc::EPERM | libc::EOPNOTSUPP) => return fs::copy(&object, place).map(drop),
+                Some(libc::ENOENT) if object.exists() && place.with_file_name("").exists() => {}
+                Some(libc::EPERM | libc::EOPNOTSUPP) => {
+                    fs::copy(&object, place)?;
+                    return seal(&File::open(place)?);
+                }
                 _ => return Err(error),
             }
         }

@@ -1,4 +1,7 @@
-use std::os::unix::fs::MetadataExt;
+use std::fs;
+use std::os::unix::fs::{MetadataExt, PermissionsExt};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicBool;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
@@ -206,4 +209,54 @@ fn a_tree_past_a_limit_is_refused() {
             .to_string()
             .contains("limit of 1000000 entries")
     );
+}
+
+#[test]
+fn each_kind_of_damage_is_found_and_the_entry_is_made_again() {
+    let files = [("d/a", "content"), ("b", "other")];
+    for (damage, check) in [
+        ("rm d/a", Check::Metadata),
+        (": >d/a", Check::Metadata),
+        ("printf CONTENT >d/a", Check::Metadata),
+        ("chmod +x d/a", Check::Metadata),
+        ("mv d e", Check::Metadata),
+        ("touch d/extra", Check::Metadata),
+        ("rm -r ../tree", Check::Metadata),
+        (": >../entry.json", Check::Metadata),
+        ("printf CONTENT >d/a; touch -d @1 d/a", Check::Content),
+    ] {
+        let (_data, store) = store();
+        let tree = put(&store, "one", &files).tree;
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-ec", &format!("chmod u+w d/a; {damage}")]);
+        assert!(shell.current_dir(&tree).status().unwrap().success());
+        let found = store.find_checked::<Value>(&id("one"), check, &AtomicBool::new(false));
+        assert!(found.unwrap().is_none(), "{damage}");
+        put(&store, "one", &files);
+        assert!(has(&store, "one"), "{damage}");
+        assert_eq!(fs::read(tree.join("d/a")).unwrap(), b"content", "{damage}");
+        let mode = fs::metadata(tree.join("d/a")).unwrap().permissions().mode();
+        assert_eq!(mode & 0o111, 0, "{damage}");
+    }
+}
+
+#[test]
+fn new_times_and_an_emptied_format_file_lose_nothing() {
+    let (_data, store) = store();
+    let tree = put(&store, "one", &[("a", "1")]).tree;
+    let file = fs::File::open(tree.join("a")).unwrap();
+    file.set_modified(std::time::SystemTime::now()).unwrap();
+    fs::write(store.root.join("format.json"), "").unwrap();
+    assert!(has(&store, "one"));
+}
+
+#[test]
+fn an_entry_that_cannot_be_read_is_not_replaced() {
+    let (_data, store) = store();
+    let tree = put(&store, "one", &[("a", "1")]).tree;
+    let record = tree.with_file_name("entry.json");
+    fs::remove_file(&record).unwrap();
+    std::os::unix::fs::symlink(&record, &record).unwrap();
+    let error = store.find::<Value>(&id("one")).unwrap_err().to_string();
+    assert!(error.contains("left untouched"), "{error}");
 }

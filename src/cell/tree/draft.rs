@@ -4,8 +4,10 @@ use std::ffi::OsStr;
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 use std::thread;
 
+use super::cancel::Cancellable;
 use super::format::{self, Digest, Kind, OWN_STAMP, Record, Span};
 use super::{Entry, Stamp, Tree};
 use crate::error::{Context, Result};
@@ -22,7 +24,7 @@ pub(super) struct Draft {
 
 impl Draft {
     pub(super) fn copy_of(tree: &Tree) -> Self {
-        let (records, text) = format::sections(&tree.map);
+        let (records, text) = tree.sections();
         Self {
             records: records.to_vec(),
             text: text.to_vec(),
@@ -54,7 +56,7 @@ impl Draft {
     }
 
     /// Fills in every digest. A file that `previous` has from the same place is not read again.
-    pub(super) fn hash(&mut self, previous: Option<&Tree>) -> Result<()> {
+    pub(super) fn hash(&mut self, previous: Option<&Tree>, cancel: &AtomicBool) -> Result<()> {
         let old = self.counterparts(previous);
         let mut parents = vec![0; self.records.len()];
         let mut same_place = vec![false; self.records.len()];
@@ -75,7 +77,7 @@ impl Draft {
                 _ => unread.push(index),
             }
         }
-        for (index, digest) in unread.iter().zip(self.read_all(&unread, &parents)?) {
+        for (index, digest) in unread.iter().zip(self.read_all(&unread, &parents, cancel)?) {
             self.records[*index].digest = digest;
         }
         for index in (0..self.records.len()).rev() {
@@ -84,11 +86,16 @@ impl Draft {
         Ok(())
     }
 
-    fn read_all(&self, files: &[usize], parents: &[usize]) -> Result<Vec<Digest>> {
+    fn read_all(
+        &self,
+        files: &[usize],
+        parents: &[usize],
+        cancel: &AtomicBool,
+    ) -> Result<Vec<Digest>> {
         let read = |&index: &usize| {
             let path = self.real_path(index, parents);
             File::open(&path)
-                .and_then(format::digest_file)
+                .and_then(|file| format::digest_file(Cancellable::new(file, cancel)))
                 .context(|| format!("cannot read {}", path.display()))
         };
         let threads = thread::available_parallelism().map_or(1, usize::from);
@@ -96,12 +103,14 @@ impl Draft {
         thread::scope(|scope| {
             let workers: Vec<_> = files
                 .chunks(share)
-                .map(|chunk| scope.spawn(|| chunk.iter().map(read).collect::<Vec<_>>()))
+                .map(|chunk| scope.spawn(|| chunk.iter().map(read).collect::<Result<Vec<_>>>()))
                 .collect();
-            let joined = workers.into_iter().map(|worker| worker.join());
-            joined
-                .flat_map(|result| result.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
-                .collect()
+            let mut digests = Vec::with_capacity(files.len());
+            for worker in workers {
+                let joined = worker.join();
+                digests.extend(joined.unwrap_or_else(|panic| std::panic::resume_unwind(panic))?);
+            }
+            Ok(digests)
         })
     }
 
@@ -116,12 +125,14 @@ impl Draft {
     }
 
     /// Digests a link, or a directory whose entries have theirs.
-    fn hash_from_index(&mut self, index: usize) {
+    pub(super) fn hash_from_index(&mut self, index: usize) {
         let record = self.records[index];
         let mut hasher = blake3::Hasher::new();
         match record.kind() {
             Kind::File | Kind::Executable => return,
-            Kind::Symlink => drop(hasher.update(self.text(record.content).as_bytes())),
+            Kind::Symlink => {
+                hasher.update(self.text(record.content).as_bytes());
+            }
             Kind::Directory => {
                 for child in &self.records[record.children()] {
                     hasher.update(self.text(child.name).as_bytes());
@@ -202,7 +213,8 @@ impl Draft {
         }
         self.records[parent].modified = OWN_STAMP.into();
         if let Some(record) = found.map(|at| &mut self.records[at]) {
-            (record.born, record.modified) = (OWN_STAMP.into(), OWN_STAMP.into());
+            record.born = OWN_STAMP.into();
+            record.modified = OWN_STAMP.into();
         }
     }
 

@@ -1,7 +1,11 @@
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicBool;
 
 use super::*;
+use crate::error::{Kind as ErrorKind, Result};
+use crate::sys::versioned::Unusable;
 
 struct Store {
     dir: tempfile::TempDir,
@@ -171,4 +175,58 @@ fn an_index_of_version_one_opens() {
     assert_eq!(entry("l").link_target(), Some(Path::new("d")));
     let real = tree.real_path(Path::new("d/a")).unwrap();
     assert_eq!(real, Path::new("/tmp/cell/d/a"));
+}
+
+#[test]
+fn a_link_to_a_file_of_the_same_tree_stays_a_link() {
+    let store = Store::new();
+    store.add(
+        "dep",
+        &[("lib/x", "X"), ("bin/x", "->/nix/store/dep/lib/x")],
+    );
+    store.add("other", &[("y", "Y")]);
+    let files = [
+        ("pkg/tool", "T"),
+        (".bin/tool", "->/nix/store/cell/pkg/tool"),
+        (".bin/x", "->/nix/store/dep/bin/x"),
+        (".bin/y", "->/nix/store/other/y"),
+        ("vendor/dep", "->/nix/store/dep"),
+    ];
+    let tree = store.build("cell", &files, None).unwrap();
+    let target = |path| tree.find(Path::new(path)).unwrap().link_target();
+    for (link, expected) in [
+        (".bin/tool", "../pkg/tool"),
+        (".bin/x", "../vendor/dep/lib/x"),
+        ("vendor/dep/bin/x", "../lib/x"),
+    ] {
+        assert_eq!(target(link), Some(Path::new(expected)));
+    }
+    assert_eq!(target(".bin/y"), None);
+}
+
+#[test]
+fn a_tree_past_a_limit_is_refused() {
+    let store = Store::new();
+    let refusal = |name: &str, files: Vec<(String, String)>| {
+        let files: Vec<_> = files.iter().map(|(a, b)| (&**a, &**b)).collect();
+        store.build(name, &files, None).err().unwrap().to_string()
+    };
+    let link = |from, to| (from, format!("->/nix/store/{to}"));
+    // Each level shows the one below it twice, so 30 of them stand for a billion entries.
+    let levels = (1..30).flat_map(|n| ["a", "b"].map(|name| (n, name)));
+    let fan = levels.map(|(n, name)| link(format!("{n}/{name}"), format!("fan/{}", n - 1)));
+    let fan = fan.chain([("0/f".into(), String::new())]).collect();
+    assert!(refusal("fan", fan).contains("more than 10000000 entries"));
+    let chain = (0..41).map(|n| link(n.to_string(), format!("chain/{}", n + 1)));
+    assert!(refusal("chain", chain.collect()).contains("more than 40 links"));
+    let deep = vec![("d/".repeat(1025) + "f", String::new())];
+    assert!(refusal("deep", deep).contains("1024 levels"));
+}
+
+#[test]
+fn a_scan_can_be_cancelled() {
+    let store = Store::new();
+    let (root, index) = (store.add("a", &[("f", "")]), store.dir.path().join("a"));
+    let built = Tree::build_until(&root, Links::Keep, None, &index, &AtomicBool::new(true));
+    assert_eq!(built.err().unwrap().kind(), ErrorKind::Cancelled);
 }

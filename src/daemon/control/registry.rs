@@ -3,7 +3,7 @@
 //! The directory is `/tmp/turnkey-UID` whatever the environment says, so that a login shell finds
 //! a mount that a service manager started. A daemon keeps its record locked while it lives.
 
-use std::fs::{self, DirBuilder, File, Permissions, TryLockError};
+use std::fs::{self, DirBuilder, File, Permissions};
 use std::io::ErrorKind;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt, PermissionsExt};
@@ -15,6 +15,7 @@ use serde::{Deserialize, Serialize};
 use super::{Listener, process, wire};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
+use crate::sys::lock::{FileLock, LockMode};
 use crate::sys::mounts;
 use crate::sys::versioned::{self, Unusable};
 use crate::view::{Placement, symlink_farm};
@@ -85,6 +86,22 @@ impl Record {
     }
 }
 
+/// What a record's file holds besides the [`Record`]. The first release wrote none of it.
+#[derive(Serialize, Deserialize)]
+struct Directories {
+    /// The daemon's own, which a service and a shell may not agree on.
+    #[serde(with = "wire::path", default)]
+    data: PathBuf,
+}
+
+#[derive(Serialize)]
+struct Stored<'a> {
+    #[serde(flatten)]
+    record: &'a Record,
+    #[serde(flatten)]
+    directories: Directories,
+}
+
 /// The open directory.
 pub(crate) struct Registry {
     path: PathBuf,
@@ -133,6 +150,15 @@ impl Registry {
         records
     }
 
+    /// Where `mount` keeps its history and its store, whatever this process's `XDG_DATA_HOME` is.
+    pub(crate) fn data_directory(mount: &Record) -> Result<PathBuf> {
+        let file = Self::first_usable(Self::existing)?.file(&mount.point);
+        match versioned::read_json::<Directories>(&file, VERSION)? {
+            Some(Directories { data }) if data.is_absolute() => Ok(data),
+            _ => dirs::data(),
+        }
+    }
+
     fn all(&self) -> Vec<Record> {
         let named = self.files().filter(|file| !is_draft(file));
         named.filter_map(|file| read(&file).ok()?).collect()
@@ -148,8 +174,7 @@ impl Registry {
 
     pub(super) fn connect(&self, point: &Path) -> std::io::Result<UnixStream> {
         // A mount that is being claimed has its record a moment before its socket.
-        self.directory.lock_shared()?;
-        self.directory.unlock()?;
+        self.lock(LockMode::Shared)?;
         UnixStream::connect(self.socket(point))
     }
 
@@ -163,7 +188,7 @@ impl Registry {
     /// of the daemon that died there, if one did. Needs a runtime.
     pub(crate) fn claim(self, record: &Record) -> Result<(Claim, Listener, Option<Record>)> {
         let cannot = || format!("cannot register the mount in {}", self.path.display());
-        self.directory.lock().context(cannot)?;
+        let _directory = self.lock(LockMode::Exclusive).context(cannot)?;
         let previous = self.record(&record.point)?;
         if let Some(holder) = previous.as_ref().filter(|previous| previous.alive) {
             return Err(Error::failure(format!(
@@ -177,22 +202,36 @@ impl Registry {
         self.sweep();
         let path = self.file(&record.point);
         // This is a new file, so the lock that a dying daemon has on the old one is no obstacle.
-        versioned::write_json(&path, VERSION, record)?;
-        let lock = File::open(&path).context(cannot)?;
-        lock.lock().context(cannot)?;
-        lock.set_permissions(Permissions::from_mode(MODE))
+        let directories = Directories {
+            data: dirs::data_path().unwrap_or_default(),
+        };
+        versioned::write_json(
+            &path,
+            VERSION,
+            &Stored {
+                record,
+                directories,
+            },
+        )?;
+        let file = File::open(&path).context(cannot)?;
+        let lock = FileLock::acquire(file, LockMode::Exclusive).context(cannot)?;
+        lock.file()
+            .set_permissions(Permissions::from_mode(MODE))
             .context(cannot)?;
         let claim = Claim { path, _lock: lock };
         let listener = Listener::bind(&self.socket(&record.point))?;
-        self.directory.unlock().context(cannot)?;
         Ok((claim, listener, previous))
     }
 
     /// Removes what killed daemons left here.
     pub(crate) fn tidy(self) {
-        if self.directory.lock().is_ok() {
+        if let Ok(_directory) = self.lock(LockMode::Exclusive) {
             self.sweep();
         }
+    }
+
+    fn lock(&self, mode: LockMode) -> std::io::Result<FileLock> {
+        FileLock::acquire(self.directory.try_clone()?, mode)
     }
 
     /// The directory must be locked.
@@ -200,7 +239,9 @@ impl Registry {
         for file in self.files() {
             let obsolete = match read(&file) {
                 Ok(record) => record.is_some_and(|r| !r.alive && !r.has_remains()),
-                Err(unusable) => matches!(unusable, Unusable::Damaged(_)),
+                Err(Unusable::Damaged(_)) => matches!(is_locked(&file), Ok(false)),
+                // It may be a running mount's, which would lose its socket.
+                Err(_) => false,
             };
             if obsolete || is_draft(&file) {
                 remove(&file);
@@ -229,13 +270,17 @@ fn read(path: &Path) -> Result<Option<Record>, Unusable> {
     let Some(mut record) = versioned::read_json::<Record>(path, VERSION)? else {
         return Ok(None);
     };
-    let locked = match File::open(path) {
+    let locked = match is_locked(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-        Err(error) => return Err(Unusable::damaged(path, error)),
-        Ok(file) => matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock)),
+        other => other.map_err(|cause| Unusable::from_io(path, cause))?,
     };
     record.alive = locked && !process::is_dying(record.pid);
     Ok(Some(record))
+}
+
+/// Whether a daemon holds the record at `path`.
+fn is_locked(path: &Path) -> std::io::Result<bool> {
+    Ok(FileLock::try_acquire(File::open(path)?, LockMode::Shared)?.is_none())
 }
 
 fn remove(record: &Path) {
@@ -247,7 +292,7 @@ fn remove(record: &Path) {
 /// The sole right to a mount point, until it is dropped.
 pub(crate) struct Claim {
     path: PathBuf,
-    _lock: File,
+    _lock: FileLock,
 }
 
 impl Drop for Claim {
@@ -308,6 +353,16 @@ mod tests {
         };
         registry(&dir).claim(&elsewhere).unwrap();
         assert_eq!(fs::read_to_string(file).unwrap(), r#"{"version":2}"#);
+    }
+
+    #[test]
+    fn a_record_that_cannot_be_read_keeps_its_socket() {
+        let dir = tempfile::tempdir().unwrap();
+        let file = registry(&dir).file(Path::new("/view"));
+        std::os::unix::fs::symlink(&file, &file).unwrap();
+        fs::write(file.with_extension("sock"), "").unwrap();
+        registry(&dir).tidy();
+        assert!(file.with_extension("sock").exists());
     }
 
     #[test]

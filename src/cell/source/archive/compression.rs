@@ -6,9 +6,50 @@ use bzip2::bufread::BzDecoder;
 use flate2::bufread::GzDecoder;
 use liblzma::bufread::XzDecoder;
 use liblzma::stream::Stream;
+use zstd::zstd_safe::{self, zstd_sys};
 
-/// `xz -9` needs 65 MiB. For zstd, the library's own limit is 128 MiB.
+use crate::error::Error;
+
+/// `xz -9` needs 65 MiB.
 const MAX_XZ_MEMORY: u64 = 256 << 20;
+/// The library's own limit, which `zstd --long` stays within unless it is given a number.
+const MAX_ZSTD_MEMORY: u64 = 128 << 20;
+
+/// The error to show if `cause` says that a sound stream needs more memory than it may have.
+pub(super) fn past_memory_limit(cause: &io::Error) -> Option<Error> {
+    let inner = cause.get_ref()?;
+    // The `zstd` crate keeps only the library's text for an error.
+    let window_too_large = zstd_sys::ZSTD_ErrorCode::ZSTD_error_frameParameter_windowTooLarge;
+    let window_too_large = zstd_safe::get_error_name((window_too_large as usize).wrapping_neg());
+    let (format, limit) = if inner.downcast_ref() == Some(&liblzma::stream::Error::MemLimit) {
+        ("xz", MAX_XZ_MEMORY >> 20)
+    } else if inner.to_string() == window_too_large {
+        ("zstd", MAX_ZSTD_MEMORY >> 20)
+    } else {
+        return None;
+    };
+    let cause = format!("decompressing it needs more memory than {format}'s limit of {limit} MiB");
+    Some(Error::failure(cause).hint("compress it with a smaller dictionary or window"))
+}
+
+/// Whether `cause` says that the compressed data ended well, and something else followed it.
+pub(super) fn is_trailing_data(cause: &io::Error) -> bool {
+    cause
+        .get_ref()
+        .is_some_and(|inner| inner.is::<TrailingData>())
+}
+
+/// Harmless after the end of the tar file, as it is to `gzip`. Before that, it is damage.
+#[derive(Debug)]
+struct TrailingData;
+
+impl std::fmt::Display for TrailingData {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("the compressed data breaks off")
+    }
+}
+
+impl std::error::Error for TrailingData {}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Compression {
@@ -28,6 +69,16 @@ impl Compression {
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
             _ => None,
         }
+    }
+
+    fn may_start_with(self, byte: u8) -> bool {
+        matches!(
+            (self, byte),
+            (Self::Gzip, 0x1f)
+                | (Self::Bzip2, b'B')
+                | (Self::Xz, 0xfd)
+                | (Self::Zstd, 0x28 | 0x50..=0x5f)
+        )
     }
 
     pub(super) fn decoder<R: BufRead>(self, input: R) -> io::Result<impl Read> {
@@ -79,8 +130,12 @@ impl<R: BufRead> Read for Members<R> {
             while input.fill_buf()?.first() == Some(&0) {
                 input.consume(1);
             }
-            if !input.fill_buf()?.is_empty() {
-                *member = Some(compression.member(input)?);
+            match input.fill_buf()?.first() {
+                None => {}
+                Some(&byte) if compression.may_start_with(byte) => {
+                    *member = Some(compression.member(input)?);
+                }
+                Some(_) => return Err(io::Error::other(TrailingData)),
             }
         }
     }

@@ -1,14 +1,19 @@
 //! `archive` cells: found or downloaded, verified, and only then unpacked.
 
 mod compression;
+#[cfg(test)]
+mod differential;
 pub(crate) mod download;
+mod error;
 mod pax;
 mod place;
 mod sha256;
+mod sparse;
 mod tar;
 #[cfg(test)]
 mod tests;
 mod unpack;
+mod unpacker;
 mod zip;
 
 use std::collections::HashMap;
@@ -19,6 +24,8 @@ use std::path::{Path, PathBuf};
 use parking_lot::Mutex;
 
 pub(super) use place::local_file;
+
+pub(crate) use unpack::unpack;
 
 use self::place::Place;
 use self::sha256::Sha256;
@@ -78,7 +85,7 @@ impl Archive<'_> {
     }
 
     pub(super) fn fetch(&self, intake: &mut Intake, job: Job<'_>) -> Result<(Effective, Manifest)> {
-        let (mut file, sha256, before) = match &self.place {
+        let (file, sha256, before) = match &self.place {
             Place::Path(path) => {
                 let (file, sha256, before) = self.open_verified(path, job)?;
                 (file, sha256, Some(before))
@@ -89,9 +96,7 @@ impl Archive<'_> {
             }
         };
         job.note(&format!("unpacking {}", self.location));
-        file.rewind().context(|| self.cannot_read())?;
-        let tree =
-            unpack::unpack(&file, intake, job).map_err(|error| error.about(self.location))?;
+        let tree = unpack(&file, intake, job).map_err(|error| error.about(self.location))?;
         if before.is_some() && before != Some(self.signature(&file)?) {
             return Err(
                 Error::failure(format!("{} changed while it was unpacked", self.location))

@@ -11,7 +11,7 @@ const TREE: &str = r#"mkdir -p top/dir/empty; cd top; echo one >file; : >nothing
 "#;
 
 /// The cell for the archive `a`.
-fn cell(shop: &Workshop, more: &str) -> String {
+pub(super) fn cell(shop: &Workshop, more: &str) -> String {
     let hash = Sha256::of(File::open(shop.repo.join("a")).unwrap()).unwrap();
     format!("archive = 'a'\nsha256 = '{hash}'\n{more}")
 }
@@ -218,6 +218,19 @@ fn an_archive_past_a_limit_is_refused_by_its_header() {
         crafted(&[("name", EntryType::GNULongName, &"x".repeat(5 << 20))]),
     );
     shop.refuses(&cell(&shop, ""), "limit of 4 MiB");
+    // No one of these passes the limit, and storing the first 32 would fill many a disk.
+    shop.sh("mkdir top; truncate -s 3G $(seq -f top/%g 11); tar -cSf a top");
+    shop.refuses(&cell(&shop, ""), "size limit of 32 GiB");
+    for (compress, limit) in [
+        (
+            "xz --lzma2=preset=0,dict=257MiB,mf=hc3",
+            "xz's limit of 256 MiB",
+        ),
+        ("zstd --long=28", "zstd's limit of 128 MiB"),
+    ] {
+        shop.sh(&format!("touch f; tar -c f | {compress} >a"));
+        shop.refuses(&cell(&shop, ""), limit);
+    }
 }
 
 #[test]
@@ -278,8 +291,66 @@ fn no_damage_to_an_archive_causes_a_panic() {
             .zip(part)
             .for_each(|(old, new)| *old = new);
         shop.write("a", bytes);
-        unpack::unpack(&File::open(shop.repo.join("a")).unwrap(), &mut intake, JOB).is_ok()
+        unpack(&File::open(shop.repo.join("a")).unwrap(), &mut intake, JOB).is_ok()
     };
     let unpacked = (0..2000).filter(&mut unpacks).count();
     assert!((100..1900).contains(&unpacked), "{unpacked}");
+}
+
+#[test]
+fn a_size_in_the_header_of_a_directory_or_link_swallows_nothing() {
+    use EntryType::{Directory, Link, Regular, Symlink};
+    let shop = Workshop::new();
+    for kind in [Directory, Link, Symlink] {
+        let target = if kind == Directory { "" } else { "first" };
+        let entries = [
+            ("first", Regular, "1"),
+            ("odd", kind, target),
+            ("last", Regular, "2"),
+        ];
+        let mut bytes = crafted(&entries);
+        let mut header = Header::from_byte_slice(&bytes[1024..1536]).clone();
+        header.set_size(1024);
+        header.set_cksum();
+        bytes[1024..1536].copy_from_slice(header.as_bytes());
+        shop.write("sized", bytes);
+        assert_unpacks_like(&shop, "cp sized a", "tar -xf");
+    }
+}
+
+#[test]
+fn what_follows_the_compressed_data_is_ignored_unless_the_archive_needs_it() {
+    let shop = Workshop::new();
+    shop.sh("mkdir top; echo 1 >top/f; echo 2 >top/g; tar -cb1 top >whole");
+    for compress in ["gzip", "bzip2", "xz", "zstd"] {
+        shop.sh(&format!("{{ {compress} <whole; echo; }} >a"));
+        assert_eq!(listing(&shop.make(&cell(&shop, "")).unwrap().root).len(), 2);
+        shop.sh(&format!("{{ head -c 1536 whole | {compress}; echo; }} >a"));
+        shop.refuses(&cell(&shop, ""), "breaks off");
+    }
+}
+
+#[test]
+fn what_macos_adds_beside_the_top_directory_does_not_hide_it() {
+    let shop = Workshop::new();
+    shop.sh("mkdir -p p/lib __MACOSX/p; touch p/lib/f __MACOSX/p/._lib ._p .DS_Store");
+    for pack in ["tar -czf a ._p p .DS_Store", "zip -qr - p __MACOSX >a"] {
+        shop.sh(pack);
+        for (setting, root) in [
+            ("", "p"),
+            ("subdir = 'lib'", "p/lib"),
+            ("root_marker = 'lib'", "p"),
+        ] {
+            let made = shop.make(&cell(&shop, setting)).unwrap();
+            assert_eq!(made.provenance.root, root, "{pack}");
+        }
+    }
+    shop.write(
+        "a",
+        crafted(&[
+            ("/", EntryType::Directory, ""),
+            ("p/f", EntryType::Regular, ""),
+        ]),
+    );
+    assert_eq!(shop.make(&cell(&shop, "")).unwrap().provenance.root, "p");
 }

@@ -1,53 +1,103 @@
-//! Tells archives apart by their content, and places their entries in a tree.
+//! Tells archives apart by their content, and unpacks them into a tree in memory.
 
-use std::fmt::Display;
+use std::ffi::OsString;
 use std::fs::File;
-use std::io::{self, BufRead, BufReader, ErrorKind, Read};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufReader, Cursor, Read};
+use std::os::unix::ffi::OsStringExt;
+use std::os::unix::fs::FileExt;
 
 use super::compression::Compression;
-use super::{tar, zip};
+use super::error::unreadable;
+use super::pax::BLOCK;
+use super::tar::{self, EntryKind, TarReader};
+use super::unpacker::Unpacker;
+use super::zip;
 use crate::cell::source::Job;
-use crate::cell::store::{Astray, Intake, Manifest, Node};
-use crate::error::{Context, Error, Result};
+use crate::cell::store::{Intake, Manifest, Node, Totals};
+use crate::error::{Error, Result};
 
 const BUFFER_BYTES: usize = 1 << 16;
+/// A tar file has no table of contents. One that grows past either of these is read to its end
+/// before any more of it is stored, so that one past a limit is refused without filling the disk.
+const MEASURE_AT: Totals = Totals {
+    entries: 200_000,
+    bytes: 2 << 30,
+};
 
-pub(super) fn unpack(file: &File, intake: &mut Intake, job: Job<'_>) -> Result<Manifest> {
-    let mut input = BufReader::with_capacity(BUFFER_BYTES, file);
-    let start = input.fill_buf().context(|| "cannot read it")?;
-    let mut unpacker = Unpacker {
-        tree: Manifest::default(),
-        intake,
-        job,
-    };
+pub(crate) fn unpack(file: &File, intake: &mut Intake, job: Job<'_>) -> Result<Manifest> {
+    let mut unpacker = Unpacker::new(intake, job);
+    let start = first_block(&mut FromStart::new(file))?;
     // A plain tar file starts with a name, which may look like anything.
-    if tar::starts(start) {
-        tar::unpack(input, false, &mut unpacker)?;
-    } else if let Some(compression) = Compression::of(start) {
-        let mut input = compression.decoder(input).map_err(damaged)?;
-        let mut start = Vec::new();
-        (&mut input)
-            .take(tar::BLOCK as u64)
-            .read_to_end(&mut start)
-            .map_err(damaged)?;
-        if !tar::starts(&start) {
-            return Err(unknown(&start));
-        }
-        tar::unpack(
-            BufReader::with_capacity(BUFFER_BYTES, start.chain(input)),
-            true,
-            &mut unpacker,
-        )?;
-    } else if start.starts_with(b"PK") {
-        zip::unpack(BufReader::new(input.into_inner()), &mut unpacker)?;
+    if start.starts_with(b"PK") && !tar::starts(&start) {
+        zip::unpack(BufReader::new(file), &mut unpacker)?;
     } else {
-        return Err(unknown(start));
+        unpack_tar(file, &mut unpacker, job)?;
     }
-    Ok(unpacker.tree)
+    Ok(unpacker.into_tree())
 }
 
-fn unknown(start: &[u8]) -> Error {
+fn unpack_tar(file: &File, unpacker: &mut Unpacker<'_>, job: Job<'_>) -> Result<()> {
+    let mut reader = open_tar(file, job)?;
+    let mut totals = Totals::default();
+    let mut is_measured = false;
+    while let Some(entry) = reader.next_entry()? {
+        totals.count(entry.size)?;
+        if !is_measured && (totals.entries > MEASURE_AT.entries || totals.bytes > MEASURE_AT.bytes)
+        {
+            measure(open_tar(file, job)?)?;
+            is_measured = true;
+        }
+        let name = &entry.name;
+        match entry.kind {
+            EntryKind::Directory => unpacker.add(name, Node::Directory)?,
+            EntryKind::Symlink => {
+                unpacker.add(name, Node::Link(OsString::from_vec(entry.target).into()))?;
+            }
+            EntryKind::HardLink => unpacker.add_hard_link(name, &entry.target)?,
+            EntryKind::File => {
+                let content = reader.content(entry.size, entry.pieces);
+                unpacker.add_file(name, entry.mode, entry.size, content)?;
+            }
+            EntryKind::Special(what) => Unpacker::refuse_special(name, what)?,
+            EntryKind::Metadata => {}
+        }
+    }
+    reader.finish()
+}
+
+fn measure(mut reader: TarReader<impl Read>) -> Result<()> {
+    let mut totals = Totals::default();
+    while let Some(entry) = reader.next_entry()? {
+        totals.count(entry.size)?;
+    }
+    Ok(())
+}
+
+fn open_tar<'a>(file: &'a File, job: Job<'a>) -> Result<TarReader<impl Read + 'a>> {
+    let start = first_block(&mut FromStart::new(file))?;
+    let compression = Compression::of(&start).filter(|_| !tar::starts(&start));
+    let raw = BufReader::with_capacity(BUFFER_BYTES, job.reading(FromStart::new(file)));
+    let mut input: Box<dyn Read> = match compression {
+        Some(compression) => Box::new(compression.decoder(raw).map_err(unreadable)?),
+        None => Box::new(raw),
+    };
+    let start = first_block(&mut input)?;
+    if !tar::starts(&start) {
+        return Err(unknown_format(&start));
+    }
+    let input = job.reading(Cursor::new(start).chain(input));
+    let input = BufReader::with_capacity(BUFFER_BYTES, input);
+    Ok(TarReader::new(input, compression.is_some()))
+}
+
+fn first_block(input: &mut impl Read) -> Result<Vec<u8>> {
+    let mut block = Vec::new();
+    let read = input.take(BLOCK as u64).read_to_end(&mut block);
+    read.map_err(unreadable)?;
+    Ok(block)
+}
+
+fn unknown_format(start: &[u8]) -> Error {
     let what = match start.trim_ascii_start() {
         [] => "it is empty",
         [b'<', ..] => "it looks like a web page",
@@ -58,78 +108,22 @@ fn unknown(start: &[u8]) -> Error {
         .hint("an archive is a zip file, or a tar file that is plain or compressed with gzip, xz, zstd or bzip2")
 }
 
-pub(super) fn damaged(cause: impl Into<io::Error>) -> Error {
-    let cause = cause.into();
-    let cause: &dyn Display = match cause.kind() {
-        ErrorKind::UnexpectedEof => &"it ends too soon",
-        _ => &cause,
-    };
-    Error::failure(format!("the archive is truncated or damaged: {cause}"))
-        .hint("its hash is the declared one, so get a sound archive and change `sha256`")
+/// Reads a file from its start, with a position of its own so that two can read at once.
+struct FromStart<'a> {
+    file: &'a File,
+    position: u64,
 }
 
-/// Builds the tree that `tar` would: a later entry replaces an earlier one of the same name.
-pub(super) struct Unpacker<'a> {
-    tree: Manifest,
-    intake: &'a mut Intake,
-    pub(super) job: Job<'a>,
+impl<'a> FromStart<'a> {
+    fn new(file: &'a File) -> Self {
+        Self { file, position: 0 }
+    }
 }
 
-impl Unpacker<'_> {
-    pub(super) fn add(&mut self, name: &[u8], node: Node) -> Result<()> {
-        self.job.proceed()?;
-        let path = self.place(name)?;
-        self.tree.insert(path, node)
-    }
-
-    pub(super) fn add_file(
-        &mut self,
-        name: &[u8],
-        mode: u32,
-        size: u64,
-        content: impl Read,
-    ) -> Result<()> {
-        let path = self.place(name)?;
-        self.job.proceed()?;
-        let blob = self
-            .intake
-            .add(self.job.reading(content), size, mode & 0o100 != 0, damaged);
-        let blob = blob.map_err(|error| error.about(path.display()))?;
-        self.tree.insert(path, Node::File(blob))
-    }
-
-    pub(super) fn add_hard_link(&mut self, name: &[u8], target: &[u8]) -> Result<()> {
-        let about =
-            |error: Error| error.about(format!("the hard link {}", String::from_utf8_lossy(name)));
-        let target = self.place(target).map_err(about)?;
-        match self.tree.get(&target) {
-            Some(Node::Directory) | None => {
-                let cause = format!("there is no earlier file {}", target.display());
-                Err(about(damaged(io::Error::other(cause))))
-            }
-            Some(node) => self.add(name, node.clone()),
-        }
-    }
-
-    pub(super) fn refuse_special(name: &[u8], what: &str) -> Result<()> {
-        Err(Error::failure(format!("{} is {what}", String::from_utf8_lossy(name)))
-            .hint("a cell can hold only files, directories and symbolic links; repack the archive without it"))
-    }
-
-    /// Where an entry of this name lands, after the links that came before it.
-    fn place(&self, name: &[u8]) -> Result<PathBuf> {
-        let path = Manifest::path_of(name)?;
-        let directory = self
-            .tree
-            .follow(path.parent().unwrap_or(Path::new("")))
-            .map_err(|astray| {
-                let cause = match astray {
-                    Astray::Outside => "would land outside the tree, through a symbolic link",
-                    Astray::Loop => "lies behind a loop of symbolic links",
-                };
-                Error::failure(format!("{} {cause}", path.display()))
-                    .hint("do not trust this archive")
-            })?;
-        Ok(directory.iter().chain(path.file_name()).collect())
+impl Read for FromStart<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let length = self.file.read_at(buffer, self.position)?;
+        self.position += length as u64;
+        Ok(length)
     }
 }

@@ -1,13 +1,14 @@
-//! Reads a zip file.
+//! Reads a zip file, as `unzip` does. Its table of contents is held to the limits first.
 
 use std::ffi::OsString;
-use std::io::{self, Read, Seek};
+use std::io::{Read, Seek};
 use std::os::unix::ffi::OsStringExt;
 
 use zip::result::ZipError;
 use zip::{System, ZipArchive};
 
-use super::unpack::{Unpacker, damaged};
+use super::error::{damaged, unreadable};
+use super::unpacker::Unpacker;
 use crate::cell::store::{
     MAX_BYTES, MAX_ENTRIES, MAX_PATH_BYTES, Node, too_many_bytes, too_many_entries,
 };
@@ -31,9 +32,9 @@ pub(super) fn unpack(input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Re
             if str::from_utf8(&name).is_err() {
                 name = entry.name().map_err(explain)?.as_bytes().to_vec();
             }
-            name.iter_mut()
-                .filter(|byte| **byte == b'\\')
-                .for_each(|byte| *byte = b'/');
+            for byte in name.iter_mut().filter(|byte| **byte == b'\\') {
+                *byte = b'/';
+            }
         }
         let mode = entry.unix_mode().unwrap_or(0);
         match mode & libc::S_IFMT {
@@ -44,7 +45,7 @@ pub(super) fn unpack(input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Re
                 entry
                     .take(MAX_PATH_BYTES as u64 + 1)
                     .read_to_end(&mut target)
-                    .map_err(damaged)?;
+                    .map_err(unreadable)?;
                 unpacker.add(&name, Node::Link(OsString::from_vec(target).into()))?;
             }
             libc::S_IFCHR | libc::S_IFBLK => Unpacker::refuse_special(&name, "a device file")?,
@@ -52,8 +53,8 @@ pub(super) fn unpack(input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Re
             _ => {
                 unpacker.add_file(&name, mode, entry.size(), &mut entry)?;
                 // The checksum is compared only at the end.
-                if entry.read(&mut [0]).map_err(damaged)? != 0 {
-                    return Err(damaged(io::Error::other("a file is longer than it says")));
+                if entry.read(&mut [0]).map_err(unreadable)? != 0 {
+                    return Err(damaged("a file is longer than it says"));
                 }
             }
         }
@@ -67,6 +68,7 @@ fn explain(error: ZipError) -> Error {
             Error::failure(error.to_string())
                 .hint("repack it with no password, using deflate, bzip2 or zstd")
         }
-        _ => damaged(error),
+        ZipError::Io(cause) => unreadable(cause),
+        _ => damaged(&error.to_string()),
     }
 }

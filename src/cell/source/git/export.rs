@@ -3,21 +3,36 @@
 
 use std::collections::HashMap;
 use std::ffi::OsString;
-use std::io::{self, BufRead, BufReader, Read, Seek, Write};
+use std::io::{self, BufRead, BufReader, Read};
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
 
 use super::Commit;
 use super::mirror::Mirror;
-use super::process::{Running, memory_file, run};
+use super::process::{self, memory_file};
 use crate::cell::source::Job;
-use crate::cell::store::{Intake, MAX_ENTRIES, MAX_PATH_BYTES, Manifest, Node, too_many_entries};
-use crate::error::{Context, Error, Result};
+use crate::cell::store::{Intake, MAX_PATH_BYTES, Manifest, Node, Totals};
+use crate::error::{Error, Result};
 
 /// A directory that another repository's commit fills.
 pub(super) struct Submodule {
     pub(super) path: PathBuf,
     pub(super) commit: Commit,
+}
+
+/// What `.gitmodules` says about a submodule.
+pub(super) struct Declared {
+    pub(super) url: Option<String>,
+    /// Whether it has `update = none`.
+    pub(super) is_never_updated: bool,
+}
+
+/// One line of `git ls-tree --long`.
+struct Listed<'a> {
+    mode: u32,
+    id: &'a str,
+    size: u64,
+    name: &'a [u8],
 }
 
 /// Adds the files of `commit` to `tree` at `prefix`, with an empty directory for each submodule.
@@ -31,63 +46,51 @@ pub(super) fn export(
 ) -> Result<Vec<Submodule>> {
     let (mut blobs, mut submodules) = (Vec::new(), Vec::new());
     let mut requests = Vec::new();
-    let mut listing = BufReader::new(Running::start(
-        mirror
-            .git()
-            .args(["ls-tree", "-r", "-t", "-z", commit.as_str()]),
-        job,
-    )?);
+    let mut totals = Totals::default();
+    let mut command = mirror.git(&["ls-tree", "-r", "-t", "-z", "--long", commit.as_str()])?;
+    let mut listing = BufReader::new(process::start(&mut command, job)?);
     while let Some(line) = next(&mut listing, 0)? {
-        let (mode, id, name) =
-            fields(&line).ok_or_else(|| unreadable(io::ErrorKind::InvalidData.into()))?;
-        let path = prefix.join(Manifest::path_of(name)?);
-        if blobs.len() > MAX_ENTRIES {
-            return Err(too_many_entries());
-        }
-        match mode & libc::S_IFMT {
+        let listed = parse(&line).ok_or_else(|| unreadable(io::ErrorKind::InvalidData.into()))?;
+        totals.count(listed.size)?;
+        let path = prefix.join(Manifest::path_of(listed.name)?);
+        Manifest::check_path(&path)?;
+        match listed.mode & libc::S_IFMT {
             libc::S_IFDIR => tree.insert(path, Node::Directory)?,
             libc::S_IFREG | libc::S_IFLNK => {
-                requests.extend(id.bytes().chain([b'\n']));
-                blobs.push((path, mode));
+                requests.extend(listed.id.bytes().chain([b'\n']));
+                blobs.push((path, listed.mode));
             }
             _ => {
                 tree.insert(path.clone(), Node::Directory)?;
-                submodules.push(Submodule {
-                    path,
-                    commit: id.to_owned().try_into()?,
-                });
+                let commit = listed.id.to_owned().try_into()?;
+                submodules.push(Submodule { path, commit });
             }
         }
     }
-    listing.into_inner().finish()?;
+    process::finish(listing.into_inner())?;
 
-    let input = memory_file().and_then(|mut file| {
-        file.write_all(&requests)?;
-        file.rewind().map(|()| file)
-    });
-    let mut command = mirror.git();
-    command
-        .args(["cat-file", "--batch", "--buffer"])
-        .stdin(input.context(|| "cannot run git")?);
-    let mut contents = BufReader::with_capacity(1 << 16, Running::start(&mut command, job)?);
+    let mut command = mirror.git(&["cat-file", "--batch", "--buffer"])?;
+    command.stdin(memory_file(&requests)?);
+    let mut contents = BufReader::with_capacity(1 << 16, process::start(&mut command, job)?);
     for (path, mode) in blobs {
         let node =
             read_blob(&mut contents, mode, intake).map_err(|error| error.about(path.display()))?;
         tree.insert(path, node)?;
     }
-    contents.into_inner().finish()?;
+    process::finish(contents.into_inner())?;
     Ok(submodules)
 }
 
-/// Splits `MODE TYPE ID`, a tab and the name.
-fn fields(line: &[u8]) -> Option<(u32, &str, &[u8])> {
+/// Splits `MODE TYPE ID SIZE`, a tab and the name. Only a blob has a size.
+fn parse(line: &[u8]) -> Option<Listed<'_>> {
     let tab = memchr::memchr(b'\t', line)?;
-    let mut words = str::from_utf8(&line[..tab]).ok()?.split(' ');
-    Some((
-        u32::from_str_radix(words.next()?, 8).ok()?,
-        words.nth(1)?,
-        &line[tab + 1..],
-    ))
+    let mut words = str::from_utf8(&line[..tab]).ok()?.split_whitespace();
+    Some(Listed {
+        mode: u32::from_str_radix(words.next()?, 8).ok()?,
+        id: words.nth(1)?,
+        size: words.next()?.parse().unwrap_or(0),
+        name: &line[tab + 1..],
+    })
 }
 
 /// Reads `ID blob SIZE`, a newline, the content and another newline.
@@ -96,7 +99,8 @@ fn read_blob(contents: &mut impl BufRead, mode: u32, intake: &mut Intake) -> Res
     let size = heading
         .split_once(" blob ")
         .and_then(|(_, size)| size.parse().ok());
-    let size: u64 = size.ok_or_else(|| unreadable(io::Error::other(heading)))?;
+    let size: u64 =
+        size.ok_or_else(|| unreadable(io::Error::new(io::ErrorKind::InvalidData, heading)))?;
     let node = if mode & libc::S_IFMT == libc::S_IFLNK {
         // One that is too long is refused before anything else is read.
         let mut target = vec![0; size.min(MAX_PATH_BYTES as u64 + 1) as usize];
@@ -120,32 +124,42 @@ fn next(output: &mut impl BufRead, end: u8) -> Result<Option<Vec<u8>>> {
 }
 
 fn unreadable(cause: io::Error) -> Error {
-    Error::failure(format!("cannot read it from Git: {cause}"))
+    Error::io("cannot read it from Git", cause)
 }
 
-/// The URL of each submodule's path, as the commit's `.gitmodules` gives them.
-pub(super) fn submodule_urls(
+/// Whether [`export`] failed because Git did not give what it should, as a damaged mirror makes it.
+pub(super) fn is_unreadable(error: &Error) -> bool {
+    use io::ErrorKind::{InvalidData, UnexpectedEof};
+    process::is_refusal(error) || matches!(error.io_kind(), Some(InvalidData | UnexpectedEof))
+}
+
+/// The submodules that the commit's `.gitmodules` declares, by their paths.
+pub(super) fn gitmodules(
     mirror: &Mirror<'_>,
     commit: &Commit,
     job: Job<'_>,
-) -> HashMap<PathBuf, String> {
+) -> Result<HashMap<PathBuf, Declared>> {
     let blob = format!("{commit}:.gitmodules");
-    let list = run(
-        mirror
-            .git()
-            .args(["config", "--no-includes", "-z", "--list", "--blob", &blob]),
-        job,
-    );
-    let list = String::from_utf8_lossy(&list.unwrap_or_default()).into_owned();
-    let settings: HashMap<_, _> = list
+    let mut command = mirror.git(&["config", "--no-includes", "-z", "--list", "--blob", &blob])?;
+    let list = process::ask(&mut command, job)?.unwrap_or_default();
+    let list = String::from_utf8_lossy(&list);
+    let settings = list
         .split('\0')
-        .filter_map(|setting| setting.split_once('\n'))
-        .collect();
-    let url = |(key, path): (&&str, &&str)| {
-        let url = settings.get(&*format!("{}.url", key.strip_suffix(".path")?))?;
-        Some((PathBuf::from(path), (*url).to_owned()))
-    };
-    settings.iter().filter_map(url).collect()
+        .filter_map(|setting| setting.split_once('\n'));
+    let settings: HashMap<&str, &str> = settings.collect();
+    let mut submodules = HashMap::new();
+    for (key, path) in &settings {
+        let Some(section) = key.strip_suffix(".path") else {
+            continue;
+        };
+        let get = |name| settings.get(&*format!("{section}.{name}")).copied();
+        let declared = Declared {
+            url: get("url").map(str::to_owned),
+            is_never_updated: get("update") == Some("none"),
+        };
+        submodules.insert(PathBuf::from(path), declared);
+    }
+    Ok(submodules)
 }
 
 #[cfg(test)]
@@ -154,8 +168,8 @@ mod tests {
 
     #[test]
     fn a_name_is_all_that_follows_the_first_tab() {
-        crate::fuzz::fuzz(&["100644 blob 0123abcd\tdir/a b\tc"], |line| {
-            let Some((_, _, name)) = fields(line.as_bytes()) else {
+        crate::fuzz::fuzz(&["100644 blob 0123abcd  12\tdir/a b\tc"], |line| {
+            let Some(Listed { name, .. }) = parse(line.as_bytes()) else {
                 return false;
             };
             assert_eq!(name, line.split_once('\t').unwrap().1.as_bytes());

@@ -75,13 +75,7 @@ fn random_tree(root: &Path, random: &mut fastrand::Rng) -> Vec<PathBuf> {
 
 fn side(real: PathBuf) -> Option<Side> {
     let found = fs::symlink_metadata(&real).ok()?;
-    let kind = match found.permissions().mode() {
-        _ if found.is_symlink() => Kind::Symlink,
-        _ if found.is_dir() => Kind::Directory,
-        mode if mode & 0o100 != 0 => Kind::Executable,
-        _ => Kind::File,
-    };
-    Some(Side { real, kind })
+    Side::on_disk(real, Kind::of(&found)?).unwrap()
 }
 
 /// Many pairs of trees, side by side in `old` and `new`, so that one run of Git covers them all.
@@ -210,7 +204,10 @@ fn a_patch_that_does_not_apply_names_the_file_and_the_hunk() {
     for (patch, cause) in [
         (FIX.replace("/f", "/g"), "the cell has no file g"),
         (FIX.replace("/f", "/../f"), "outside the tree"),
-        (FIX.replace("a/f", "f"), "no directory to strip"),
+        (
+            FIX.replace("a/f", "f").replace("b/f", "f"),
+            "no directory to strip",
+        ),
         (FIX.replace("-1,3", "-1,9"), "as many lines as it says"),
         (format!("{FIX}+uncounted\n"), "as many lines as it says"),
         (

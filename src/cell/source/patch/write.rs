@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{self, Read, Write};
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -10,13 +10,13 @@ use similar::{Algorithm, DiffOp, DiffTag};
 
 use super::text::{check_size, lines};
 use super::{binary, names};
-use crate::cell::source::open_file;
 use crate::cell::tree::Kind;
-use crate::error::{Context, Error, Result};
+use crate::error::{Context, Result};
+use crate::sys::files::open_regular;
 
 const CONTEXT_LINES: usize = 3;
 /// After this long on one file, the diff settles for one that is right but not the shortest.
-const PATIENCE: Duration = Duration::from_secs(2);
+const DIFF_TIME_LIMIT: Duration = Duration::from_secs(2);
 const ABSENT_ID: &str = "0000000000000000000000000000000000000000";
 
 /// One path of a cell, before and after.
@@ -28,11 +28,47 @@ pub(crate) struct Difference {
     pub(crate) new: Option<Side>,
 }
 
-/// A file or link on disk. A patch cannot speak of directories, so one counts as absent.
+/// A file or a link. A patch cannot speak of directories.
 #[derive(Debug, Clone)]
-pub(crate) struct Side {
-    pub(crate) real: PathBuf,
-    pub(crate) kind: Kind,
+pub(crate) enum Side {
+    File { real: PathBuf, executable: bool },
+    Link { target: PathBuf },
+}
+
+impl Side {
+    /// What is at `real` on disk. A directory counts as absent.
+    pub(crate) fn on_disk(real: PathBuf, kind: Kind) -> Result<Option<Self>> {
+        Ok(match kind {
+            Kind::Directory => None,
+            Kind::Symlink => {
+                let target = fs::read_link(&real);
+                let target = target.context(|| format!("cannot read {}", real.display()))?;
+                Some(Self::Link { target })
+            }
+            Kind::File | Kind::Executable => {
+                let executable = kind == Kind::Executable;
+                Some(Self::File { real, executable })
+            }
+        })
+    }
+
+    fn read(&self) -> Result<Version> {
+        match self {
+            Self::Link { target } => Ok(Version {
+                mode: LINK_MODE,
+                content: target.as_os_str().as_bytes().to_vec(),
+            }),
+            Self::File { real, executable } => {
+                let cannot_read = || format!("cannot read {}", real.display());
+                let (mut file, metadata) = open_regular(real).context(cannot_read)?;
+                check_size(metadata.len()).map_err(|error| error.about(real.display()))?;
+                let mut content = Vec::new();
+                file.read_to_end(&mut content).context(cannot_read)?;
+                let mode = if *executable { "100755" } else { "100644" };
+                Ok(Version { mode, content })
+            }
+        }
+    }
 }
 
 #[derive(PartialEq)]
@@ -48,7 +84,8 @@ const LINK_MODE: &str = "120000";
 pub(crate) fn write(differences: &[Difference]) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     for Difference { path, old, new } in differences {
-        let (old, new) = (read(old.as_ref())?, read(new.as_ref())?);
+        let old = old.as_ref().map(Side::read).transpose()?;
+        let new = new.as_ref().map(Side::read).transpose()?;
         let mut write = |old, new| write_file(&mut out, path, old, new);
         let written = match (&old, &new) {
             _ if old == new => Ok(()),
@@ -61,31 +98,6 @@ pub(crate) fn write(differences: &[Difference]) -> Result<Vec<u8>> {
         check_size(out.len() as u64).map_err(|error| error.about("the patch"))?;
     }
     Ok(out)
-}
-
-fn read(side: Option<&Side>) -> Result<Option<Version>> {
-    let Some(Side { real, kind }) = side else {
-        return Ok(None);
-    };
-    let cannot_read = || format!("cannot read {}", real.display());
-    let mode = match kind {
-        Kind::Directory => return Ok(None),
-        Kind::File => "100644",
-        Kind::Executable => "100755",
-        Kind::Symlink => LINK_MODE,
-    };
-    let mut content = Vec::new();
-    if *kind == Kind::Symlink {
-        content = fs::read_link(real)
-            .context(cannot_read)?
-            .into_os_string()
-            .into_vec();
-    } else {
-        let (mut file, found) = open_file(real).context(cannot_read)?;
-        check_size(found.len()).map_err(|error: Error| error.about(real.display()))?;
-        file.read_to_end(&mut content).context(cannot_read)?;
-    }
-    Ok(Some(Version { mode, content }))
 }
 
 fn write_file(
@@ -126,7 +138,7 @@ fn write_file(
 }
 
 fn write_hunks(out: &mut Vec<u8>, old: &[&[u8]], new: &[&[u8]]) -> io::Result<()> {
-    let deadline = Some(Instant::now() + PATIENCE);
+    let deadline = Some(Instant::now() + DIFF_TIME_LIMIT);
     let steps = similar::capture_diff_slices_deadline(Algorithm::Myers, old, new, deadline);
     for hunk in similar::group_diff_ops(renumber(steps), CONTEXT_LINES) {
         let range = |of: fn(&DiffOp) -> std::ops::Range<usize>| {
@@ -171,7 +183,8 @@ fn renumber(steps: Vec<DiffOp>) -> Vec<DiffOp> {
                 new_len,
             },
         };
-        (old_index, new_index) = (old_index + old_len, new_index + new_len);
+        old_index += old_len;
+        new_index += new_len;
         step
     };
     steps.into_iter().map(renumber).collect()

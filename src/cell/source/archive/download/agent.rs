@@ -1,17 +1,14 @@
 //! The pools of connections, one for each proxy, that all downloads of this process share.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use ureq::{Agent, Proxy};
 use url::Url;
 
-use super::error::Failure;
+use super::error::{Failure, IDLE_TIMEOUT};
 use super::{proxy, transport};
 
-/// How long a server may stay silent.
-pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 /// A lockfile's packages come from one host, on this many threads.
 const IDLE_CONNECTIONS: usize = 16;
 

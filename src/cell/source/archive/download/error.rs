@@ -7,6 +7,9 @@ use ureq::http::StatusCode;
 
 use crate::error::Error;
 
+/// How long a server may stay silent.
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+
 const CHECK_NETWORK: &str =
     "check the URL, the network and the proxy variables, then run `turnkey refresh`";
 
@@ -121,7 +124,7 @@ impl From<ureq::Error> for Failure {
             },
             Timeout(_) => Self::temporary(format!(
                 "the server was silent for {} seconds",
-                super::agent::IDLE_TIMEOUT.as_secs()
+                IDLE_TIMEOUT.as_secs()
             )),
             ConnectionFailed | ConnectProxyFailed(_) | HostNotFound | Protocol(_) => {
                 Self::temporary(error.to_string())

@@ -5,6 +5,7 @@
 //! errors and the job's log both hide those in URLs.
 
 mod agent;
+mod credentials;
 mod error;
 mod netrc;
 mod proxy;

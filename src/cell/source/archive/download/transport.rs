@@ -15,7 +15,7 @@ use ureq::unversioned::transport::{
 };
 use ureq::{Agent, Error, ProxyProtocol};
 
-use super::{request, tls};
+use super::{credentials, tls};
 
 pub(super) fn agent(config: Config) -> Agent {
     // Each connector passes on a connection that an earlier one has made.
@@ -59,7 +59,7 @@ impl Connector for ForwardProxyConnector {
         };
         let authorization = proxy.username().map(|user| {
             let password = proxy.password().unwrap_or_default();
-            let value = request::basic(user.as_bytes(), password.as_bytes());
+            let value = credentials::basic(user.as_bytes(), password.as_bytes());
             format!("Proxy-Authorization: {value}\r\n")
         });
         let host = details.uri.authority().map_or("", |host| host.as_str());
