@@ -15,6 +15,9 @@ use crate::error::{Context, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
 use crate::view::fuse::Cache;
 
+/// The names of Buck2 and of its launcher.
+const BUCK2_PROGRAMS: [&str; 3] = ["buck2", "buck", "buckle"];
+
 /// Run a command once the cells are Settled, mounting them for that long if need be
 ///
 /// In place the command runs where it is, and in a composed view at the matching place in root/.
@@ -25,7 +28,7 @@ use crate::view::fuse::Cache;
 pub(super) struct Exec {
     #[command(flatten)]
     access: AccessFlags,
-    /// Start no update until the command ends
+    /// Start no update until the command ends; implied for Buck2
     #[arg(long)]
     hold: bool,
     /// Run the repository's steps first
@@ -46,7 +49,7 @@ impl Exec {
     pub(super) fn run(self, global: &Global) -> Result<ExitCode> {
         let begin = Request::Begin {
             access: self.access.or_variables()?,
-            hold: self.hold,
+            hold: self.holds(),
             inside: wait::enclosing_hold(),
         };
         let auto_mount = AutoMount {
@@ -62,6 +65,12 @@ impl Exec {
         // If this fails the mount has gone, and there is nothing left to undo.
         let _ = client.order(&Request::Detach);
         outcome
+    }
+
+    /// Buck2 mixes what it has cached with what it reads later, so a switch must wait for its build.
+    fn holds(&self) -> bool {
+        let program = Path::new(&self.command[0]).file_name().unwrap_or_default();
+        self.hold || BUCK2_PROGRAMS.iter().any(|name| program == *name)
     }
 
     fn run_attached(
@@ -118,7 +127,7 @@ impl Exec {
         command.envs(environment::variables(record, has_toolchain)?);
         command.env_remove(POLICY_VARIABLE);
         command.env_remove(TIMEOUT_VARIABLE);
-        if self.hold {
+        if self.holds() {
             command.env(HOLD_VARIABLE, std::process::id().to_string());
         }
         Ok(command)

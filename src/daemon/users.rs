@@ -8,6 +8,8 @@ struct Count {
     /// The process that started the mount, which counts until it attaches or gives up.
     starter: Option<u32>,
     attached: usize,
+    /// The build server that is counted among them, if any.
+    build_server: Option<u32>,
 }
 
 impl Count {
@@ -21,6 +23,7 @@ impl Users {
         Self(Mutex::new(Count {
             starter: Some(starter),
             attached: 0,
+            build_server: None,
         }))
     }
 
@@ -33,6 +36,12 @@ impl Users {
         count.starter.take_if(|starter| *starter == pid);
         count.attached += 1;
         true
+    }
+
+    /// Attaches the build server `pid`. False if it is too late, or if it is attached already.
+    pub(super) fn attach_build_server(&self, pid: u32) -> bool {
+        let is_new = self.0.lock().build_server.replace(pid) != Some(pid);
+        is_new && self.attach(pid)
     }
 
     /// True if that was the last user.

@@ -11,10 +11,10 @@ use crate::cell::tree::{Links, Stamp, Tree};
 use crate::config::CellName;
 use crate::config::Config;
 use crate::error::{Context, Error, Result};
-use crate::sys::versioned::Unusable;
+use crate::sys::versioned::{self, Unusable};
 use crate::view::Placement;
 use crate::view::backend::{Backend, Composition};
-use crate::view::layout;
+use crate::view::layout::{self, Plan, Project};
 
 #[derive(Clone)]
 pub(super) struct Served {
@@ -156,74 +156,101 @@ impl Served {
 
     /// Brings the composition into line with `cells`. The mount also has the cells in `unbuilt`.
     pub(super) fn compose(&mut self, repo: &Path, config: &Config, unbuilt: &[CellName]) {
+        let laid_out = self.lay_out(repo, config, unbuilt);
+        self.layout_error = laid_out.err().map(|error| error.to_string());
         let trees = self
             .cells
             .iter()
             .map(|(name, built)| (name.clone(), Arc::clone(&built.tree)));
         self.composition.cells = trees.collect();
-        self.layout_error = self
-            .lay_out(repo, config, unbuilt)
-            .err()
-            .map(|error| error.to_string());
     }
 
     fn lay_out(&mut self, repo: &Path, config: &Config, unbuilt: &[CellName]) -> Result<()> {
-        let built = self
-            .cells
-            .iter()
-            .map(|(name, built)| (name.clone(), Some(&*built.tree)));
-        let cells = unbuilt
-            .iter()
-            .map(|name| (name.clone(), None))
-            .chain(built)
-            .collect();
-        self.layout_inputs.clear();
-        let mut plan = layout::plan(repo, config, &cells, &mut self.layout_inputs)?;
-        if self.placement.in_place {
-            plan.outputs.clear();
-            plan.files.clear();
+        let mut plan = self.plan(repo, config, unbuilt)?;
+        if !plan.need_build_file.is_empty() {
+            for name in &plan.need_build_file {
+                self.add_build_file(name)?;
+            }
+            plan = self.plan(repo, config, unbuilt)?;
         }
         let outputs = self.outputs(&plan.outputs)?;
+        self.generate(&plan.files)?;
+        self.composition.outputs = outputs;
+        self.composition.exclude = plan.exclude;
+        self.composition.checkout_files = plan.checkout_files;
+        Ok(())
+    }
+
+    fn plan(&mut self, repo: &Path, config: &Config, unbuilt: &[CellName]) -> Result<Plan> {
+        let mut cells: BTreeMap<_, _> = unbuilt.iter().map(|name| (name.clone(), None)).collect();
+        for (name, built) in &self.cells {
+            cells.insert(name.clone(), Some(&*built.tree));
+        }
+        let project = Project {
+            repo,
+            config,
+            placement: &self.placement,
+            cells,
+        };
+        self.layout_inputs.clear();
+        layout::plan(project, &mut self.layout_inputs)
+    }
+
+    /// Adds the layout's default build file to a cell's index. The cell's content is not copied.
+    fn add_build_file(&mut self, name: &CellName) -> Result<()> {
+        let Some(built) = self.cells.get_mut(name) else {
+            return Ok(());
+        };
+        let workdir = if let Some(new) = &built.workdir {
+            Arc::clone(new)
+        } else {
+            let stamp = Stamp(self.log.stamp);
+            Arc::new(self.history.workdir_of(&built.record.index, stamp)?)
+        };
+        let (file_name, text) = layout::DEFAULT_BUILD_FILE;
+        let file = workdir.path().join(file_name);
+        versioned::write_atomically(&file, text.as_bytes())?;
+        let shown = self.composition.cells.get(name).map(Arc::as_ref);
+        let index = workdir.index_path();
+        built.tree = Arc::new(built.tree.with_root_file(&file, shown, &index)?);
+        built.record.index = workdir.index();
+        built.workdir = Some(workdir);
+        Ok(())
+    }
+
+    /// Makes `files` the composition's generated tree, unless that is what it holds already.
+    fn generate(&mut self, files: &BTreeMap<PathBuf, Vec<u8>>) -> Result<()> {
+        if files.is_empty() {
+            self.log.generated = None;
+            self.composition.generated = None;
+            return Ok(());
+        }
         let mut hasher = blake3::Hasher::new();
-        for (path, content) in &plan.files {
-            hasher
-                .update(path.as_os_str().as_encoded_bytes())
-                .update(blake3::hash(content).as_bytes());
+        for (path, content) in files {
+            hasher.update(path.as_os_str().as_encoded_bytes());
+            hasher.update(blake3::hash(content).as_bytes());
         }
         let recipe = hasher.finalize().to_hex().to_string();
-        if plan.files.is_empty() {
-            (self.log.generated, self.composition.generated) = (None, None);
-        } else if self
-            .log
-            .generated
-            .as_ref()
-            .is_none_or(|old| old.recipe != recipe)
-        {
-            let workdir = self.history.workdir()?;
-            let root = workdir.path().join("files");
-            for (path, content) in plan
-                .files
-                .iter()
-                .map(|(path, content)| (root.join(path), content))
-            {
-                let written = std::fs::create_dir_all(path.with_file_name(""))
-                    .and_then(|()| std::fs::write(&path, content));
-                written.context(|| format!("cannot write {}", path.display()))?;
-            }
-            let tree = Tree::build(
-                &root,
-                Links::Keep,
-                self.composition.generated.as_deref(),
-                &workdir.index_path(),
-            )?;
-            self.composition.generated = Some(Arc::new(tree));
-            self.log.generated = Some(Generated {
-                index: workdir.index(),
-                recipe,
-            });
-            self.layout_workdir = Some(Arc::new(workdir));
+        let old = self.log.generated.as_ref();
+        if old.is_some_and(|old| old.recipe == recipe) {
+            return Ok(());
         }
-        (self.composition.outputs, self.composition.exclude) = (outputs, plan.exclude);
+        let workdir = self.history.workdir()?;
+        let root = workdir.path().join("files");
+        for (path, content) in files {
+            let path = root.join(path);
+            let written = std::fs::create_dir_all(path.with_file_name(""))
+                .and_then(|()| std::fs::write(&path, content));
+            written.context(|| format!("cannot write {}", path.display()))?;
+        }
+        let previous = self.composition.generated.as_deref();
+        let tree = Tree::build(&root, Links::Keep, previous, &workdir.index_path())?;
+        self.composition.generated = Some(Arc::new(tree));
+        self.log.generated = Some(Generated {
+            index: workdir.index(),
+            recipe,
+        });
+        self.layout_workdir = Some(Arc::new(workdir));
         Ok(())
     }
 

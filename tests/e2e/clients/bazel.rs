@@ -1,72 +1,158 @@
-//! Bazel, with its server left running from one build to the next.
+//! Bazel 8 or 9, when `BAZEL` names it. `scripts/test-bazel` runs these with no network.
+//!
+//! A server takes several seconds to start, so each test does much with one.
 
-use super::{Project, in_root};
-use crate::harness::{Mount, Run, Sandbox, require};
+use std::{env, fs};
 
-struct Server<'a>(&'a Sandbox, &'a Mount<'a>);
+use super::example::Example;
+use crate::harness::{Mount, Run, eventually};
 
-impl Drop for Server<'_> {
-    fn drop(&mut self) {
-        in_root(self.0, self.1, "bazel shutdown").run();
-    }
-}
+const BUILD: &str = "bazel build //:app && cat bazel-bin/app.txt";
 
-fn bazel(backend: &str) {
-    require("bazel");
-    let sandbox = Sandbox::new();
-    sandbox.flake(&["dep"]);
+fn example() -> Option<Example> {
+    let example = Example::new("bazel", "kill $(cat ../bazel/*/server/server.pid.txt)")?;
+    let offline = env::var_os("TURNKEY_TEST_BAZELRC").map(|file| fs::read_to_string(file).unwrap());
     let options = format!(
-        "startup --output_user_root={} --max_idle_secs=120\n\
-         build --experimental_repository_disable_download --symlink_prefix=/\n",
-        sandbox.path("bazel").display()
+        "{}startup --output_user_root={} --max_idle_secs=120\n",
+        offline.unwrap_or_default(),
+        example.sandbox.path("bazel").display()
     );
-    sandbox.write(".bazelrc", options);
-    // Debian's Bazel would download these; a genrule needs nothing in them.
-    let mut workspace = String::from(
-        "local_repository(name = 'turnkey', path = '../turnkey')\n\
-         load('@turnkey//:cells.bzl', 'turnkey_cells')\nturnkey_cells()\n",
-    );
-    for name in ["rules_cc", "rules_java"] {
-        workspace += &format!("local_repository(name = '{name}', path = 'empty')\n");
-    }
-    sandbox.write("WORKSPACE", workspace);
-    sandbox.write("empty/WORKSPACE", "");
-    let rule = "genrule(name = 'app', srcs = ['@dep//:word'], outs = ['app.txt'], \
-                cmd = 'echo copying >&2; cp $< $@')";
-    sandbox.write("BUILD", rule);
+    example.sandbox.write("../home/.bazelrc", options);
+    Some(example)
+}
 
-    let build = match backend {
-        "links" => "TURNKEY_VIEW=$VIEW bazel build --override_repository=turnkey=$VIEW/turnkey",
-        _ => "bazel build",
-    };
-    let run = "cat $(find ${VIEW%/*}/bazel/ -name app.txt)";
-    let project = Project {
-        set_cell: &|word, unused| {
-            sandbox.set_cell("dep", &[("word", word), ("unused", unused)], "");
-        },
-        build_and_run: &format!("{build} :app; {run}"),
-        working: "copying",
-    };
-    (project.set_cell)("one", "x");
-    let mount = sandbox.mount(&["--backend", backend]);
-    let _server = Server(&sandbox, &mount);
-    project.follows_the_cell(&sandbox, &mount);
+#[track_caller]
+fn builds(example: &Example, script: &str, word: &str, works: bool) {
+    let output = example.sh(script);
+    let worked = output.stderr.contains("copying");
+    let seen = (output.code, output.stdout.trim(), worked);
+    assert_eq!(seen, (0, word, works), "{output}");
+}
 
-    sandbox.set_cell("dep", &[("added", "")], "");
+#[test]
+fn in_place_bazel_follows_switches_and_obeys_the_policy() {
+    let Some(example) = example() else { return };
+    let sandbox = &example.sandbox;
+    example.use_nix();
+    sandbox.set_cell("other", &[("BUILD", "fail('//... came here')")], "");
+    example.commit();
+    let mount = example.mount(true, &["--policy", "strict"]);
+    builds(&example, BUILD, "one", true);
+    assert_eq!(example.sh("bazel query //...").ok(), "//:app\n");
+    assert_eq!(example.sh("git status --porcelain").ok(), "");
+
+    sandbox.set_cell("greeting", &[("message", "one"), ("unused", "")], "");
     mount.wait();
-    let output = in_root(&sandbox, &mount, &format!("{build} @dep//:added")).run();
-    assert!(!output.stderr.contains("Starting local Bazel"), "{output}");
-    output.ok();
+    builds(&example, BUILD, "one", false);
+
+    let hold = sandbox.hold_build("greeting");
+    example.set_message("two");
+    hold.reached();
+    let mut build = example.shell(BUILD).start();
+    eventually("Bazel to wait", || mount.status()["blocked"][0].is_object());
+    hold.release();
+    assert_eq!(build.finish().ok(), "two");
+    mount.turnkey(&["rollback"]).ok();
+    builds(&example, BUILD, "one", true);
+
+    sandbox.set_cell("greeting", &[], "exit 1");
+    mount.turnkey(&["wait"]).fails(1, "greeting");
+    example.sh(BUILD).fails(1, "Input/output error");
+    example.set_message("one");
+    mount.wait();
+
+    a_switch_during_a_build_poisons_no_cache(&example, &mount);
+
+    mount.turnkey(&["edit", "greeting"]).ok();
+    sandbox
+        .sh("cd .turnkey/cells/greeting; echo edited >message; echo >new")
+        .ok();
+    builds(&example, BUILD, "edited", true);
+    example.sh("bazel build @greeting//:new").ok();
+    mount.turnkey(&["reset", "greeting"]).ok();
+    builds(&example, BUILD, "one", true);
+}
+
+fn a_switch_during_a_build_poisons_no_cache(example: &Example, mount: &Mount<'_>) {
+    let hold = example.sandbox.hold_build("action");
+    let fifo = example.sandbox.path("holds/action");
+    let rule = format!(
+        "genrule(name = 'slow', srcs = ['@greeting//:message'], outs = ['out'], tags = ['no-sandbox'],
+            cmd = 'if [ -p {0} ]; then {{ echo >{0}.reached; cat; }} <{0}; fi; cp $< $@')",
+        fifo.display()
+    );
+    example.sandbox.write("slow/BUILD", rule);
+    let script = "bazel build --disk_cache=../cache //slow && cat bazel-bin/slow/out";
+    let mut build = example.shell(script).start();
+    hold.reached();
+    example.set_message("new");
+    mount.wait();
+    hold.release();
+    assert_eq!(build.finish().ok(), "one");
+    example.set_message("one");
+    mount.wait();
+    assert_eq!(example.sh(&format!("bazel clean; {script}")).ok(), "one");
 }
 
 #[test]
-#[ignore = "slow; `scripts/test --full` runs it"]
-fn bazel_follows_a_cell() {
-    bazel("fuse");
+fn commands_share_a_server_and_cells_see_modules_and_odd_names() {
+    let Some(example) = example() else { return };
+    let setup = r#"
+        sed -i 's|.turnkey/cells/.bazel|../turnkey|; s|"greeting")|"greeting", "lib")|' MODULE.bazel
+        sed -i '/in_place/d' turnkey.toml
+        printf '[cells.lib]\npath = "third-party/lib"\n' >>turnkey.toml
+        cd third-party/greeting
+        mkdir BUILD @types include
+        touch BUILD/x @types/a 'with space' 'é"%s' WORKSPACE.md .hidden 'Some::Module' 'a\b' include/h
+        ln -s . include/loop
+        ln -s ../message include/link"#;
+    example.sh(setup).ok();
+    let module = "module(name = 'my-lib')\nbazel_dep(name = 'platforms', version = '0.0.7', repo_name = 'p')";
+    let rules =
+        "genrule(name = 'g', srcs = ['@my-lib//:BUILD', '@greeting//:all_files'], outs = ['out'],
+        cmd = select({'@p//os:linux': 'touch $@'}))";
+    example
+        .sandbox
+        .write("third-party/lib/MODULE.bazel", module);
+    example.sandbox.write("third-party/lib/BUILD", rules);
+
+    let exec = |script: &str| example.sh(&format!("turnkey exec -- sh -c '{script}'"));
+    assert_eq!(exec(BUILD).ok(), "hello\n");
+    let second = exec("bazel build @lib//:g");
+    assert!(!second.stderr.contains("Starting local Bazel"), "{second}");
+    second.ok();
+    let listed = exec(r#"bazel query "labels(srcs, @greeting//:all_files)""#);
+    insta::assert_snapshot!(listed.ok().replace("@greeting//:", ""), @r#"
+    .hidden
+    @types/a
+    BUILD/x
+    WORKSPACE.md
+    include/h
+    include/link
+    message
+    with space
+    é"%s
+    "#);
+
+    exec("bazel shutdown").ok();
+    eventually("the mount to end", || {
+        example.sandbox.mount_points().is_empty()
+    });
 }
 
 #[test]
-#[ignore = "slow; `scripts/test --full` runs it"]
-fn bazel_follows_a_cell_through_links() {
-    bazel("links");
+fn the_manuals_command_works_without_fuse() {
+    let Some(example) = example() else { return };
+    let manual = include_str!("../../../docs/build-tools.md");
+    let command = manual
+        .lines()
+        .find(|line| line.contains("--override_module"));
+    let script = format!("{}; cat bazel-bin/app.txt", command.unwrap());
+    let mount = example.mount(false, &["--backend", "links"]);
+    builds(&example, &script, "hello", true);
+    example
+        .sandbox
+        .write("third-party/greeting/message", "howdy\n");
+    mount.wait();
+    builds(&example, &script, "howdy", true);
 }

@@ -74,7 +74,7 @@ fn go(backend: &str) {
         set_cell: &|word, unused| {
             let cell = format!(
                 r#"with builtins; derivation {{
-                  name = "dep"; system = "{}-linux"; builder = "/bin/sh"; PATH = "/bin:/usr/bin";
+                  name = "dep"; system = "{}-linux"; builder = "/bin/sh"; PATH = "/bin:/usr/bin:/run/current-system/sw/bin";
                   args = [ "-ec" ''
                     mkdir $out; cd $out; printf {unused} >unused
                     ln -s ${{toFile "go.mod" "module dep\ngo 1.18\n"}} go.mod

@@ -14,8 +14,12 @@ fn buck2s_files_follow_the_settings_and_the_cells() {
     sandbox.write("more", "[buck2]\nfile_watcher = notify\n");
     sandbox.write(".buckconfig", "<file:more>\n");
     mount.wait();
-    assert_eq!(listing(), ".buckconfig .buckroot buck-out external root\n");
-    assert!(!mount.path("root/.buckroot").exists());
+    assert_eq!(
+        listing(),
+        ".buck2 .buckconfig .buckroot buck-out external root\n"
+    );
+    assert!(mount.path("root/.buckroot").exists());
+    assert!(mount.read("external/a/BUCK").contains("export_cell()"));
     sandbox.write(mount.path("buck-out/v2/log"), "kept");
 
     sandbox.write("more", "[buck2]\nfile_watcher = watchman\n");

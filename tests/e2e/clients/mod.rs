@@ -1,7 +1,10 @@
 //! Real build tools and watchers on the view.
 
 mod bazel;
+mod bazel_workspace;
+mod buck2;
 mod builds;
+mod example;
 mod layouts;
 mod root;
 mod watchman;

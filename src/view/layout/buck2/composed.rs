@@ -1,25 +1,39 @@
-//! The `.buckconfig` at the top of the view.
+//! Makes the top of a composed view the root of a Buck2 project.
 //!
 //! Buck2 takes the list of cells and its daemon's settings from the outermost file alone, and
-//! follows no include to find them. So that file is the repository's settings, flattened, with
-//! every cell's path moved under `root/`.
+//! follows no include to find them. So the top `.buckconfig` is the repository's settings,
+//! flattened, with every cell's path moved under `root/`.
 
-use std::fmt::Write;
 use std::path::Path;
 
-use super::buckconfig::{Section, Settings, in_view};
-use super::{Cells, forbidden};
+use super::cells_config::{CellsConfig, DATA_CELL, DIRECTORY, OUTPUTS_CELL, OWN_CELLS, RULES_CELL};
+use super::platforms::{self, DETECTOR};
+use super::settings::{Section, Settings, in_view};
 use crate::error::{Error, Result};
+use crate::view::layout::project::forbidden_name;
+use crate::view::layout::{Plan, Project};
 
 /// Buck2 needs a cell at `.`. The prelude's aliases for cells that nobody has point there too.
 const TOP: &str = "none";
 const TOP_ALIASES: [&str; 4] = ["buck", "fbcode", "fbcode_macros", "fbsource"];
 const PRELUDE_ALIASES: [&str; 2] = ["config", "ovr_config"];
 const DEFAULT_PLATFORM: &str = "prelude//platforms:default";
-const DETECTOR: (&str, &str) = ("parser", "target_platform_detector_spec");
 const EXECUTION: (&str, &str) = ("build", "execution_platforms");
 
-pub(super) fn top_config(repo: &Path, mut settings: Settings, cells: &Cells<'_>) -> Result<String> {
+pub(super) fn add_files(
+    project: &Project<'_>,
+    own: Settings,
+    plan: &mut Plan,
+) -> Result<CellsConfig> {
+    plan.files.insert(".buckroot".into(), Vec::new());
+    plan.outputs.insert("buck-out".into());
+    let settings = top_settings(project, own)?;
+    let (path, top) = (".buckconfig".into(), Path::new(""));
+    Ok(CellsConfig::new(project, path, top, settings, "cells"))
+}
+
+fn top_settings(project: &Project<'_>, mut settings: Settings) -> Result<Settings> {
+    let Project { repo, cells, .. } = project;
     let mut paths = moved_under_root(take(&mut settings, "cells", "repositories"))?;
     let mut aliases = take(&mut settings, "cell_aliases", "repository_aliases");
     let root = name_the_repository(&mut paths, &mut aliases)?;
@@ -42,6 +56,7 @@ pub(super) fn top_config(repo: &Path, mut settings: Settings, cells: &Cells<'_>)
         let why = match paths.get(key).map(String::as_str) {
             Some(".") => Some("that is the top of the view"),
             Some("root") => Some("that is the repository"),
+            _ if OWN_CELLS.contains(&key) => Some("that is one of turnkey's own cells"),
             _ if key == "root" => Some("that is the repository"),
             _ if aliases.contains_key(key) => Some("that is an alias in .buckconfig"),
             _ if standard_prelude && PRELUDE_ALIASES.contains(&key) => {
@@ -50,7 +65,7 @@ pub(super) fn top_config(repo: &Path, mut settings: Settings, cells: &Cells<'_>)
             _ => None,
         };
         if let Some(why) = why {
-            return Err(forbidden(name, "Buck2", why));
+            return Err(forbidden_name(name, "Buck2", why));
         }
         paths.insert(key.into(), format!("external/{name}"));
         fetched.remove(key);
@@ -65,8 +80,13 @@ pub(super) fn top_config(repo: &Path, mut settings: Settings, cells: &Cells<'_>)
             aliases.entry(alias.into()).or_insert_with(|| cell.into());
         }
     }
-    set_platforms(&mut settings, &root, &paths, cells, standard_prelude);
-    Ok(render(&paths, &aliases, &settings))
+    set_platforms(&mut settings, &root, &paths, project, standard_prelude);
+    paths.insert(RULES_CELL.into(), DIRECTORY.into());
+    paths.insert(OUTPUTS_CELL.into(), "root/buck-out".into());
+    paths.insert(DATA_CELL.into(), "root/.turnkey".into());
+    settings.sections.insert("cells".into(), paths);
+    settings.sections.insert("cell_aliases".into(), aliases);
+    Ok(settings)
 }
 
 /// Removes a section under both its names. Buck2 reads the older one only if the newer is absent.
@@ -111,70 +131,28 @@ fn name_the_repository(paths: &mut Section, aliases: &mut Section) -> Result<Str
     }
 }
 
-/// Buck2 reads these two settings for the whole project from the top file.
+/// Buck2 reads these two settings for the whole project from the top file, in which a label with
+/// no cell no longer means the repository.
 fn set_platforms(
     settings: &mut Settings,
     root: &str,
     paths: &Section,
-    cells: &Cells<'_>,
+    project: &Project<'_>,
     standard_prelude: bool,
 ) {
-    let own = |(section, key): (&str, &str)| {
-        let value = settings.sections.get(section)?.get(key)?;
-        Some(qualified(value, root))
-    };
-    let rule = |cell: &str, platform: &str| format!("target:{cell}//...->{platform}");
-    let execution = own(EXECUTION).or(standard_prelude.then(|| DEFAULT_PLATFORM.into()));
-    let detector = match own(DETECTOR) {
-        // The first rule that matches wins, so these only add: cells get the repository's platform.
-        Some(spec) => {
-            let for_root = rule(root, "");
-            let mut rules = spec.split_whitespace();
-            let platform = rules.find_map(|rule| rule.strip_prefix(&for_root));
-            let added = cells
-                .keys()
-                .filter(|name| !spec.contains(&rule(name.as_str(), "")))
-                .filter_map(|name| Some(format!(" {}", rule(name.as_str(), platform?))));
-            Some(format!("{spec}{}", added.collect::<String>()))
-        }
-        None => standard_prelude.then(|| {
-            let names = paths.keys().filter(|name| *name != TOP);
-            let rules: Vec<_> = names.map(|name| rule(name, DEFAULT_PLATFORM)).collect();
-            rules.join(" ")
-        }),
-    };
-    for ((section, key), value) in [(EXECUTION, execution), (DETECTOR, detector)] {
-        if let Some(value) = value {
-            let section = settings.sections.entry(section.into()).or_default();
-            section.insert(key.into(), value);
-        }
+    if let Some(own) = settings.get(EXECUTION) {
+        settings.set(EXECUTION, platforms::qualified(own, root));
+    } else if standard_prelude {
+        settings.set(EXECUTION, DEFAULT_PLATFORM.into());
     }
-}
-
-/// A label with no cell means the file's own, which in the top file is no longer the repository.
-fn qualified(labels: &str, root: &str) -> String {
-    let labels = labels
-        .replace("target://", &format!("target:{root}//"))
-        .replace("->//", &format!("->{root}//"));
-    if labels.starts_with("//") {
-        format!("{root}{labels}")
-    } else {
-        labels
+    if let Some(own) = settings.get(DETECTOR) {
+        let spec = platforms::extended(own, root, project.cells.keys());
+        settings.set(DETECTOR, spec);
+    } else if standard_prelude {
+        let names = paths.keys().filter(|name| *name != TOP);
+        let rules: Vec<_> = names
+            .map(|name| platforms::rule(name, DEFAULT_PLATFORM))
+            .collect();
+        settings.set(DETECTOR, rules.join(" "));
     }
-}
-
-fn render(paths: &Section, aliases: &Section, settings: &Settings) -> String {
-    let mut text = String::from("# Generated by turnkey from root/.buckconfig and the cells.\n");
-    for include in &settings.includes {
-        let _ = writeln!(text, "{include}");
-    }
-    let others = settings.sections.iter().map(|(name, s)| (name.as_str(), s));
-    let sections = [("cells", paths), ("cell_aliases", aliases)].into_iter();
-    for (name, section) in sections.chain(others).filter(|(_, s)| !s.is_empty()) {
-        let _ = writeln!(text, "\n[{name}]");
-        for (key, value) in section {
-            let _ = writeln!(text, "  {key} = {value}");
-        }
-    }
-    text
 }

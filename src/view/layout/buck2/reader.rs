@@ -1,25 +1,19 @@
 //! Reads a repository's Buck2 settings the way Buck2 does.
+//!
+//! Includes are followed, and a mistake is reported with its file and line.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs;
-use std::path::{Component, Path, PathBuf};
+use std::path::{Path, PathBuf};
 
+use super::settings::{Settings, in_view};
 use crate::error::{Context, Error, Result};
 use crate::sys::text;
+use crate::view::checkout;
 
 /// Bounds a cycle of includes, and files that include each other many times over.
 const MAX_DEPTH: usize = 32;
 const MAX_FILES: usize = 1000;
-
-pub(super) type Section = BTreeMap<String, String>;
-
-/// The repository's settings, with its includes and overrides applied.
-#[derive(Debug, Default)]
-pub(super) struct Settings {
-    pub(super) sections: BTreeMap<String, Section>,
-    /// Includes of files outside the repository, as they read from the top of the view.
-    pub(super) includes: Vec<String>,
-}
 
 pub(super) fn read(repo: &Path, inputs: &mut BTreeSet<PathBuf>) -> Result<Settings> {
     let mut reader = Reader {
@@ -36,20 +30,6 @@ pub(super) fn read(repo: &Path, inputs: &mut BTreeSet<PathBuf>) -> Result<Settin
     Ok(reader.settings)
 }
 
-/// Where `path`, relative to the repository, lies from the top of the view, if it is in the view.
-pub(super) fn in_view(path: &Path) -> Option<PathBuf> {
-    let mut result = PathBuf::from("root");
-    for part in path.components() {
-        match part {
-            Component::Normal(name) => result.push(name),
-            Component::CurDir => {}
-            Component::ParentDir if result.pop() => {}
-            _ => return None,
-        }
-    }
-    Some(result)
-}
-
 struct Reader<'a> {
     repo: &'a Path,
     inputs: &'a mut BTreeSet<PathBuf>,
@@ -61,18 +41,24 @@ struct Reader<'a> {
 
 impl Reader<'_> {
     fn file_or_directory(&mut self, path: &Path, depth: usize) -> Result<()> {
+        // Either nothing is there, or a file that a mount in place has generated.
+        if checkout::is_available(self.repo, path) {
+            return self.enter(path, depth);
+        }
         let real = self.repo.join(path);
         if !path.starts_with(".buckconfig.d") || !real.is_dir() {
             self.section = "__unspecified__".into();
-            return self.file(path, depth).map(drop);
+            self.file(path, depth)?;
+            return Ok(());
         }
         self.enter(path, depth)?;
         let names: BTreeSet<_> = fs::read_dir(&real)
             .and_then(|entries| entries.map(|entry| Ok(entry?.file_name())).collect())
             .context(|| format!("cannot list {}", real.display()))?;
-        names
-            .iter()
-            .try_for_each(|name| self.file_or_directory(&path.join(name), depth + 1))
+        for name in names {
+            self.file_or_directory(&path.join(name), depth + 1)?;
+        }
+        Ok(())
     }
 
     fn enter(&mut self, path: &Path, depth: usize) -> Result<()> {
