@@ -1,6 +1,7 @@
 //! Answers the commands that connect to a mount.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
@@ -10,8 +11,10 @@ use super::users::Users;
 use crate::daemon::control::{self, Connection, Listener, Record, Reply, Request};
 use crate::error::{Error, Result};
 use crate::policy::{MountPolicy, Override};
+use crate::sys::proc;
 use crate::update::{Event, Handle, Hold};
 use crate::view::backend::Backend;
+use crate::view::layout;
 use crate::view::state::{StateMachine, States, Status};
 
 /// Ends the mount. It carries the connection of whoever waits to hear the outcome.
@@ -97,6 +100,23 @@ impl Server {
         }
     }
 
+    /// Keeps a transient mount up until a Bazel server that a command has left in it exits.
+    fn stay_for_bazel_server(self: &Arc<Self>, users: &Users) {
+        let found = layout::bazel_server_in(&self.record.point);
+        let Some(pid) = found.filter(|&pid| users.attach_build_server(pid)) else {
+            return;
+        };
+        let server = Arc::downgrade(self);
+        std::thread::spawn(move || {
+            proc::wait_for_exit(pid, Duration::MAX);
+            if let Some(server) = server.upgrade()
+                && server.users.as_ref().is_some_and(Users::detach)
+            {
+                server.stop();
+            }
+        });
+    }
+
     /// Never returns.
     pub(super) async fn serve(self: &Arc<Self>, listener: &Listener) {
         loop {
@@ -124,6 +144,9 @@ impl Server {
                 break None;
             }
         };
+        if let Some(users) = session.attached {
+            self.stay_for_bazel_server(users);
+        }
         let was_last = session.attached.is_some_and(Users::detach);
         let had_begun = session.access.is_some();
         drop(session);

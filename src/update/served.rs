@@ -178,6 +178,7 @@ impl Served {
         self.composition.outputs = outputs;
         self.composition.exclude = plan.exclude;
         self.composition.checkout_files = plan.checkout_files;
+        self.composition.guards = plan.guards;
         Ok(())
     }
 

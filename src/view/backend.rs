@@ -12,6 +12,7 @@ use crate::config::CellName;
 use crate::config::Patterns;
 use crate::error::Result;
 use crate::policy::OperationType;
+use crate::view::layout::Guards;
 
 /// Everything in the view besides the repository itself, at one moment.
 #[derive(Clone, Default)]
@@ -27,6 +28,8 @@ pub(crate) struct Composition {
     /// What a tool must find at a fixed name in the checkout, by its path from the repository's
     /// root. Only a mount in place has any.
     pub(crate) checkout_files: BTreeMap<PathBuf, CheckoutFile>,
+    /// The generated files at which a build tool meets the access policy.
+    pub(crate) guards: Guards,
 }
 
 /// A generated file in the checkout. Git does not see it, it never replaces a file of the user's,
