@@ -186,16 +186,27 @@ impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
     }
 }
 
-/// The name in `known` that is most like the mistyped name `typed`.
+/// The name in `known` that `typed` is probably a misspelling of, if any is near enough.
 pub(crate) fn nearest<'a>(
     typed: &str,
     known: impl IntoIterator<Item = &'a str>,
 ) -> Option<&'a str> {
+    const MIN_SIMILARITY: f64 = 0.75;
     let typed = typed.to_lowercase();
-    let similarity = |name: &str| strsim::jaro_winkler(&typed, &name.to_lowercase());
-    known
+    let similarity = |name: &str| {
+        let name = name.to_lowercase();
+        let similarity = strsim::jaro_winkler(&typed, &name);
+        // That measure misses a name with a word left off its front, such as `policy`.
+        if typed.len() > 2 && name.contains(&typed) {
+            similarity.max(MIN_SIMILARITY)
+        } else {
+            similarity
+        }
+    };
+    let best = known
         .into_iter()
-        .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))
+        .max_by(|a, b| similarity(a).total_cmp(&similarity(b)))?;
+    (similarity(best) >= MIN_SIMILARITY).then_some(best)
 }
 
 #[cfg(test)]
@@ -203,6 +214,14 @@ mod tests {
     use std::error::Error as _;
 
     use super::*;
+
+    #[test]
+    fn only_a_near_name_is_suggested() {
+        let known = ["access_policy", "layout", "patches"];
+        assert_eq!(nearest("Layuot", known), Some("layout"));
+        assert_eq!(nearest("policy", known), Some("access_policy"));
+        assert_eq!(nearest("colour", known), None);
+    }
 
     #[test]
     fn an_io_error_stays_available_as_the_source() {

@@ -34,13 +34,17 @@ pub(crate) fn mutate(bytes: &[u8], random: &mut fastrand::Rng) -> Vec<u8> {
         let at = random.usize(..=bytes.len());
         let end = bytes.len().min(at + random.usize(..40));
         match random.u8(..5) {
-            0 => drop(bytes.drain(at..end)),
-            1 => drop(bytes.splice(at..at, bytes[at..end].to_vec())),
-            2 => drop(bytes.splice(at..at, random.choice(pieces).unwrap().to_vec())),
-            _ => bytes[at..end]
-                .iter_mut()
-                .take(1)
-                .for_each(|byte| *byte = random.u8(..)),
+            0 => {
+                bytes.drain(at..end);
+            }
+            1 => {
+                bytes.splice(at..at, bytes[at..end].to_vec());
+            }
+            2 => {
+                bytes.splice(at..at, random.choice(pieces).unwrap().to_vec());
+            }
+            _ if at < end => bytes[at] = random.u8(..),
+            _ => {}
         }
     }
     bytes

@@ -21,21 +21,22 @@ pub(super) struct Links {
 impl Links {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let tree = symlink::Links::scan(&self.path)?;
-        let text = |path: &Path| {
-            path.parent()
-                .map_or(".".into(), |_| path.to_string_lossy().into_owned())
-        };
-        let rows: Vec<(String, _, _)> = tree
-            .iter()
-            .map(|(path, target)| (text(path), target.to_string_lossy(), symlink::level(target)))
-            .collect();
-        let row = |(path, target, level): &(_, _, _)| json!({ "path": path, "target": target, "level": level });
-        let links: Vec<_> = rows.iter().map(row).collect();
+        let shown = |level: Option<u32>| level.map_or("none".into(), |level| level.to_string());
+        let mut links = Vec::new();
+        let mut rows = Vec::new();
+        for (path, target) in tree.iter() {
+            let level = symlink::level(target);
+            // The empty path stands for a tree that is itself a link.
+            let path = if path == Path::new("") {
+                ".".into()
+            } else {
+                path.to_string_lossy()
+            };
+            let target = target.to_string_lossy();
+            links.push(json!({ "path": path, "target": target, "level": level }));
+            rows.push([shown(level), format!("{path} -> {target}")]);
+        }
         global.report(&json!({ "level": tree.level(), "links": links }), || {
-            let shown = |level: Option<u32>| level.map_or("none".into(), |level| level.to_string());
-            let rows = rows
-                .iter()
-                .map(|(path, target, level)| [shown(*level), format!("{path} -> {target}")]);
             format!("level {}\n{}", shown(tree.level()), output::table(rows))
         })
     }

@@ -1,4 +1,8 @@
-//! Running a command as if it stood in our place: it gets our signals, and we its exit status.
+//! Runs a command as if it stood in our place: it gets our signals, and we return its exit status.
+//!
+//! This is the one child that does not go through `sys::process`, because it must keep the terminal,
+//! the process group and the descriptors of its caller. It waits with `sigwaitinfo` and no handler, so
+//! the child inherits each signal's disposition, such as a SIGHUP that `nohup` ignores.
 
 use std::io;
 use std::mem::MaybeUninit;
@@ -7,7 +11,7 @@ use std::process::{Command, ExitCode, ExitStatus};
 
 use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
 
-const PASSED_ON: [Signal; 6] = [
+const FORWARDED: [Signal; 6] = [
     Signal::HUP,
     Signal::INT,
     Signal::QUIT,
@@ -16,10 +20,10 @@ const PASSED_ON: [Signal; 6] = [
     Signal::USR2,
 ];
 
-/// Runs `command` to its end. The signals stay blocked afterwards, so that clearing up is not cut
+/// Runs `command` to its end. The signals stay blocked afterwards, so that cleaning up is not cut
 /// short. The process must have no other thread, which would take them instead.
 pub(super) fn run(command: &mut Command) -> io::Result<ExitStatus> {
-    let awaited = signal_set(PASSED_ON.into_iter().chain([Signal::CHILD]));
+    let awaited = signal_set(FORWARDED.into_iter().chain([Signal::CHILD]));
     let mut before = signal_set([]);
     // SAFETY: both sets are initialised, and the closure makes only calls that are safe between
     // fork and exec. No handler is replaced: SIGCHLD is at most ignored, which would hide the status.
@@ -46,7 +50,7 @@ pub(super) fn run(command: &mut Command) -> io::Result<ExitStatus> {
             libc::sigwaitinfo(&raw const awaited, details.as_mut_ptr());
             details.assume_init()
         };
-        let Some(signal) = PASSED_ON
+        let Some(signal) = FORWARDED
             .into_iter()
             .find(|s| s.as_raw() == details.si_signo)
         else {

@@ -1,4 +1,6 @@
 //! Paths and globs inside the repository.
+//!
+//! Both are validated when they are read, so no path that reaches other code can lead outside it.
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
@@ -34,7 +36,9 @@ impl TryFrom<String> for RepoPath {
         for part in text.split('/') {
             match part {
                 "" | "." => {}
-                ".." => drop(parts.pop().ok_or_else(outside)?),
+                ".." => {
+                    parts.pop().ok_or_else(outside)?;
+                }
                 _ => parts.push(part),
             }
         }

@@ -1,4 +1,6 @@
 //! A `[steps.NAME]` table.
+//!
+//! Each value is validated by itself here. What concerns several steps is checked in `step::graph`.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +12,7 @@ use crate::config::CellName;
 use crate::error::{Error, Result};
 
 caseless! {
-    /// Which directory listings count in a step's fingerprint.
+    /// Which directory listings can make a step stale.
     #[expect(clippy::enum_variant_names, reason = "these are the names that users write")]
     enum FilesystemMode {
         RealAndPipGraph = "RealAndPipGraph",

@@ -1,31 +1,14 @@
-//! The four built-in policies.
+//! The four built-in policies, as public types. Their decisions are in [`PolicyName::decide`].
 
 use std::time::Duration;
 
-use super::{AccessPolicy, DEFAULT_TIMEOUT, FileClass, OperationType, PolicyDecision, SystemState};
+use super::name::PolicyName;
+use super::types::{
+    AccessPolicy, BoxedPolicy, DEFAULT_TIMEOUT, FileClass, OperationType, PolicyDecision,
+    SystemState,
+};
 
-impl super::PolicyName {
-    /// The whole table, in one place.
-    pub(super) fn decide(
-        self,
-        timeout: Duration,
-        class: &FileClass,
-        state: SystemState,
-    ) -> PolicyDecision {
-        use SystemState::{Building, Error, Settled, Syncing};
-        match (self, state) {
-            _ if class.is_always_accessible() => PolicyDecision::Allow,
-            (_, Settled) => PolicyDecision::Allow,
-            (Self::Strict | Self::Ci, Error) => PolicyDecision::Deny { errno: libc::EIO },
-            (Self::Ci, _) => PolicyDecision::eagain(),
-            (Self::Lenient, Syncing | Building | Error) | (Self::Development, Syncing | Error) => {
-                PolicyDecision::AllowStale
-            }
-            _ => PolicyDecision::Block { timeout },
-        }
-    }
-}
-
+/// Implements [`AccessPolicy`] for the type of the built-in policy `$name`.
 macro_rules! builtin {
     ($policy:ident, $name:ident, $description:literal, |$this:pat_param| $timeout:expr) => {
         impl AccessPolicy for $policy {
@@ -36,11 +19,11 @@ macro_rules! builtin {
                 _: OperationType,
             ) -> PolicyDecision {
                 let $this = self;
-                super::PolicyName::$name.decide($timeout, class, state)
+                PolicyName::$name.decide($timeout, class, state)
             }
 
             fn name(&self) -> &'static str {
-                super::PolicyName::$name.as_str()
+                PolicyName::$name.as_str()
             }
 
             fn description(&self) -> &'static str {
@@ -54,6 +37,7 @@ macro_rules! builtin {
     };
 }
 
+/// Defines the type of a built-in policy that can block, and so has a timeout.
 macro_rules! blocking {
     ($policy:ident, $name:ident, $description:literal) => {
         #[doc = concat!($description, ".")]
@@ -121,6 +105,12 @@ builtin!(
     "Never waits: fails with EAGAIN during an update",
     |_| Duration::ZERO
 );
+
+/// The [`DevelopmentPolicy`].
+#[must_use]
+pub fn default_policy() -> BoxedPolicy {
+    Box::new(DevelopmentPolicy::new())
+}
 
 #[cfg(test)]
 mod tests {

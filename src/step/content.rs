@@ -1,4 +1,4 @@
-//! What a fingerprint says about one path.
+//! What a step's record says about one path: its type, and a digest of its content.
 
 use std::borrow::Borrow;
 use std::collections::BTreeMap;
@@ -15,9 +15,9 @@ use crate::cell::tree::Digest;
 /// A path or a name. In JSON, a byte that is not UTF-8 is a NUL and two hex digits.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
 #[serde(try_from = "String")]
-pub(super) struct Key(OsString);
+pub(super) struct PathKey(OsString);
 
-impl Key {
+impl PathKey {
     pub(super) fn new(path: impl Into<OsString>) -> Self {
         Self(path.into())
     }
@@ -27,13 +27,13 @@ impl Key {
     }
 }
 
-impl Borrow<OsStr> for Key {
+impl Borrow<OsStr> for PathKey {
     fn borrow(&self) -> &OsStr {
         &self.0
     }
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for PathKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.0.is_empty() {
             return f.write_str(".");
@@ -42,7 +42,7 @@ impl fmt::Display for Key {
     }
 }
 
-impl Serialize for Key {
+impl Serialize for PathKey {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let mut text = String::new();
         for chunk in self.0.as_bytes().utf8_chunks() {
@@ -55,7 +55,7 @@ impl Serialize for Key {
     }
 }
 
-impl TryFrom<String> for Key {
+impl TryFrom<String> for PathKey {
     type Error = &'static str;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
@@ -74,10 +74,10 @@ impl TryFrom<String> for Key {
 
 /// A digest, written in hex.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Hash(pub(super) Digest);
+pub(super) struct HexDigest(pub(super) Digest);
 
-impl Hash {
-    /// Of a list of strings. Each has its length in front, so that no two lists run together.
+impl HexDigest {
+    /// The digest of a list of strings. Each has its length in front, so that no two lists run together.
     pub(super) fn of(parts: impl IntoIterator<Item: AsRef<OsStr>>) -> Self {
         let mut hasher = blake3::Hasher::new();
         for part in parts {
@@ -91,13 +91,13 @@ impl Hash {
     }
 }
 
-impl Serialize for Hash {
+impl Serialize for HexDigest {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.serialize_str(&HEXLOWER.encode(&self.0))
     }
 }
 
-impl<'de> Deserialize<'de> for Hash {
+impl<'de> Deserialize<'de> for HexDigest {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let hex = <&str>::deserialize(deserializer)?.as_bytes();
         let mut digest = Digest::default();
@@ -109,50 +109,53 @@ impl<'de> Deserialize<'de> for Hash {
     }
 }
 
+/// What is at a path.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(super) enum Content {
     Absent,
     Directory,
-    Link(Key),
-    File(Hash),
-    Executable(Hash),
+    Link(PathKey),
+    File(HexDigest),
+    Executable(HexDigest),
     /// A file whose bytes were not looked at, or cannot be.
     Unread,
     /// It changed while the step ran. Nothing on disk ever matches this.
-    Unsettled,
+    #[serde(rename = "unsettled")]
+    Changing,
 }
 
 /// A path's content, and how to tell without reading it that it is still the same.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(super) struct Seen {
+pub(super) struct FileState {
     #[serde(rename = "is")]
     pub(super) content: Content,
     #[serde(rename = "stat")]
-    pub(super) signature: u64,
-    /// The file was so new that another write could have left the signature as it is.
+    pub(super) stat_hash: u64,
+    /// The file was so new that another write could have left `stat_hash` as it is.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(super) racy: bool,
 }
 
-impl Seen {
-    pub(super) fn unsigned(content: Content) -> Self {
+impl FileState {
+    /// A state that has to be checked by reading the file.
+    pub(super) fn without_stat(content: Content) -> Self {
         Self {
             content,
-            signature: 0,
+            stat_hash: 0,
             racy: true,
         }
     }
 }
 
 /// Paths in the repository, with their content.
-pub(super) type Files = BTreeMap<Key, Seen>;
+pub(super) type Files = BTreeMap<PathKey, FileState>;
 
 /// The entries of `map` for `path` and all that lies below it.
 pub(super) fn at_or_below<'a, V>(
-    map: &'a BTreeMap<Key, V>,
+    map: &'a BTreeMap<PathKey, V>,
     path: &'a Path,
-) -> impl Iterator<Item = (&'a Key, &'a V)> {
+) -> impl Iterator<Item = (&'a PathKey, &'a V)> {
     use std::ops::Bound::{Included, Unbounded};
     let prefix = path.as_os_str();
     map.range::<OsStr, _>((Included(prefix), Unbounded))
@@ -172,12 +175,12 @@ mod tests {
             Vec::from_iter(picks)
         };
         for _ in 0..2000 {
-            let key = Key(OsString::from_vec(bytes(b"a0\n\"\\\xc3\xa9\xff")));
+            let key = PathKey(OsString::from_vec(bytes(b"a0\n\"\\\xc3\xa9\xff")));
             let json = serde_json::to_string(&key).unwrap();
-            assert_eq!(serde_json::from_str::<Key>(&json).unwrap(), key);
+            assert_eq!(serde_json::from_str::<PathKey>(&json).unwrap(), key);
             let text = String::from_utf8_lossy(&bytes(b"\0fz\xc3\xa9")).into_owned();
             let is_plain = !text.contains('\0');
-            assert!(Key::try_from(text).is_ok() || !is_plain);
+            assert!(PathKey::try_from(text).is_ok() || !is_plain);
         }
     }
 }

@@ -1,9 +1,11 @@
-//! Looks at a directory tree on disk: the repository, or a step's staged outputs.
+//! Reads a directory tree on disk: the repository, or a step's stage.
+//!
+//! Paths are relative to the tree's root, and no final symbolic link is followed.
 
 use std::cell::Cell;
 use std::ffi::OsString;
 use std::fs::{self, File};
-use std::hash::{DefaultHasher, Hash as _, Hasher};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStringExt;
 use std::path::{Path, PathBuf};
@@ -11,10 +13,10 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{FileType, Mode, OFlags};
 use rustix::io;
 
-use super::content::{Content, Files, Hash, Key, Seen};
+use super::content::{Content, FileState, Files, HexDigest, PathKey};
 use crate::cell::tree::digest_file;
 use crate::error::{Context, Result};
-use crate::sys::signature::is_recent;
+use crate::sys::fingerprint::is_recent;
 use crate::view::filesystem::{Attr, Stat};
 
 /// Opening a file costs about as much as hashing this many bytes.
@@ -25,9 +27,9 @@ pub(super) struct Disk {
     pub(super) directory: OwnedFd,
 }
 
-/// The bytes that had to be hashed for want of a signature.
+/// The bytes that had to be read because no stat hash vouched for them.
 #[derive(Default)]
-pub(super) struct Cost(pub(super) Cell<u64>);
+pub(super) struct HashedBytes(pub(super) Cell<u64>);
 
 impl Disk {
     pub(super) fn new(root: &Path) -> Result<Self> {
@@ -38,9 +40,13 @@ impl Disk {
         Ok(Self { root, directory })
     }
 
-    /// Its `ino` is the one on disk.
+    /// The attributes of `path`, with the inode number that it has on disk.
     pub(super) fn stat(&self, path: &Path) -> io::Result<Attr> {
         Stat::at(&self.directory, path).map(|stat| stat.attr(stat.inode()))
+    }
+
+    pub(super) fn stat_hash(&self, path: &Path) -> Option<u64> {
+        self.stat(path).ok().map(|attr| stat_hash(&attr))
     }
 
     pub(super) fn open(&self, path: &Path, flags: OFlags, mode: u32) -> io::Result<File> {
@@ -70,61 +76,68 @@ impl Disk {
     }
 
     /// What can be told of `path` without opening it.
-    pub(super) fn outline(&self, path: &Path, attr: &Attr) -> Content {
+    pub(super) fn content_without_reading(&self, path: &Path, attr: &Attr) -> Content {
         match attr.kind {
             FileType::Directory => Content::Directory,
             FileType::Symlink => match self.read_link(path) {
-                Ok(target) => Content::Link(Key::new(target)),
+                Ok(target) => Content::Link(PathKey::new(target)),
                 Err(_) => Content::Unread,
             },
             _ => Content::Unread,
         }
     }
 
-    /// The content of `path`, if it exists. It is not read if `known` has its signature.
-    pub(super) fn look(&self, path: &Path, known: &Files, cost: &Cost) -> Option<Seen> {
+    /// The content of `path`, if it exists. It is not read if `known` has its stat hash.
+    pub(super) fn state_of(
+        &self,
+        path: &Path,
+        known: &Files,
+        hashed: &HashedBytes,
+    ) -> Option<FileState> {
         let attr = self.stat(path).ok()?;
-        let signature = signature(&attr);
+        let stat_hash = stat_hash(&attr);
         let known = known.get(path.as_os_str());
-        if let Some(known) = known.filter(|seen| seen.signature == signature && !seen.racy) {
+        if let Some(known) = known.filter(|state| state.stat_hash == stat_hash && !state.racy) {
             return Some(known.clone());
         }
-        let mut seen = Seen {
-            content: self.outline(path, &attr),
-            signature,
+        let mut state = FileState {
+            content: self.content_without_reading(path, &attr),
+            stat_hash,
             racy: attr.kind != FileType::Directory && is_recent(attr.changed),
         };
         if attr.kind == FileType::RegularFile {
             let bytes = attr.size + COST_OF_OPENING;
-            cost.0.set(cost.0.get().saturating_add(bytes));
+            hashed.0.set(hashed.0.get().saturating_add(bytes));
             let file = self.open(path, OFlags::RDONLY, 0).map_err(Into::into);
-            match file.and_then(digest_file).map(Hash) {
-                Ok(hash) if attr.mode & 0o100 == 0 => seen.content = Content::File(hash),
-                Ok(hash) => seen.content = Content::Executable(hash),
-                Err(_) => seen.racy = true,
+            match file.and_then(digest_file).map(HexDigest) {
+                Ok(hash) if attr.mode & 0o100 == 0 => state.content = Content::File(hash),
+                Ok(hash) => state.content = Content::Executable(hash),
+                Err(_) => state.racy = true,
             }
         }
-        Some(seen)
+        Some(state)
     }
 
     /// The content of each of `roots` and of all below it.
-    pub(super) fn trees(&self, roots: Vec<PathBuf>, known: &Files, cost: &Cost) -> Files {
-        let (mut open, mut files) = (roots, Files::new());
-        while let Some(path) = open.pop() {
-            let Some(seen) = self.look(&path, known, cost) else {
+    pub(super) fn trees(&self, roots: Vec<PathBuf>, known: &Files, hashed: &HashedBytes) -> Files {
+        let mut pending = roots;
+        let mut files = Files::new();
+        while let Some(path) = pending.pop() {
+            let Some(state) = self.state_of(&path, known, hashed) else {
                 continue;
             };
-            if seen.content == Content::Directory {
-                open.extend(self.list(&path).iter().map(|(name, _)| path.join(name)));
+            if state.content == Content::Directory {
+                pending.extend(self.list(&path).iter().map(|(name, _)| path.join(name)));
             }
-            files.insert(Key::new(path), seen);
+            files.insert(PathKey::new(path), state);
         }
         files
     }
 }
 
-/// Changes when a file is written or replaced, and when a directory is replaced.
-pub(super) fn signature(attr: &Attr) -> u64 {
+/// A file's fingerprint, as the one number that a record stores. It changes when a file is written
+/// or replaced, and when a directory is replaced.
+pub(super) fn stat_hash(attr: &Attr) -> u64 {
     let mut hasher = DefaultHasher::new();
     (attr.ino, attr.kind.as_raw_mode()).hash(&mut hasher);
     if attr.kind != FileType::Directory {

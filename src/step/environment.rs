@@ -1,55 +1,64 @@
-//! A step's environment variables.
+//! A step's environment variables. Only a few are inherited, because a change to any of them runs
+//! the step again.
 
 use std::collections::BTreeMap;
 use std::env;
 use std::ffi::OsString;
 use std::path::Path;
 
-use crate::config::CellName;
-use crate::config::Step;
+use crate::config::{CellName, Step};
 use crate::sys::dirs;
 
 const INHERITED: [&str; 4] = ["PATH", "HOME", "USER", "LANG"];
+const CELLS_VARIABLE: &str = "TURNKEY_CELLS";
 
 pub(super) type Variables = BTreeMap<String, OsString>;
 
-/// The variables that go into the fingerprint.
-pub(super) fn of(step: &Step) -> Variables {
-    let inherit = |name: &&str| {
-        let value = env::var_os(name)?;
-        Some((
-            name.to_string(),
-            if *name == "PATH" {
-                without_view(value)
-            } else {
-                value
-            },
-        ))
-    };
-    let own = step
-        .env
-        .iter()
-        .map(|(name, value)| (name.clone(), value.into()));
-    INHERITED.iter().filter_map(inherit).chain(own).collect()
+/// The variables that go into the step's record.
+pub(super) fn recorded(step: &Step) -> Variables {
+    let mut variables = Variables::new();
+    for name in INHERITED {
+        if let Some(value) = env::var_os(name) {
+            variables.insert(name.to_owned(), value);
+        }
+    }
+    if let Some(path) = variables.get_mut("PATH") {
+        remove_mount_from(path);
+    }
+    for (name, value) in &step.env {
+        variables.insert(name.clone(), value.into());
+    }
+    variables
 }
 
-/// Takes away the `bin/` that `turnkey exec` puts in front, so that it makes no step run again.
-fn without_view(path: OsString) -> OsString {
-    let Some(view) = env::var_os(dirs::VIEW_VARIABLE) else {
-        return path;
+/// Takes away the directories that `turnkey exec` and `turnkey env` add to the `PATH`. They would
+/// make every step run again, and looking into them could wait for the step itself.
+fn remove_mount_from(path: &mut OsString) {
+    let Some(mount_point) = env::var_os(dirs::VIEW_VARIABLE).filter(|value| !value.is_empty())
+    else {
+        return;
     };
-    let bin = Path::new(&view).join("bin");
-    env::join_paths(env::split_paths(&path).filter(|dir| *dir != bin)).unwrap_or(path)
+    let sources = Path::new(&mount_point).join("root");
+    let is_added =
+        |directory: &Path| directory.starts_with(&mount_point) && !directory.starts_with(&sources);
+    let kept = env::split_paths(path).filter(|directory| !is_added(directory));
+    if let Ok(kept) = env::join_paths(kept) {
+        *path = kept;
+    }
 }
 
-/// Those, and the places that are the same each time that this step runs.
+/// All the variables of a run: the recorded ones, and the paths that are the same for every run.
 pub(super) fn complete(step: &Step, view: &Path, temporary: &Path) -> Variables {
-    let mut variables = of(step);
+    let mut variables = recorded(step);
     variables.entry("TMPDIR".into()).or_insert(temporary.into());
+    variables
+        .entry(CELLS_VARIABLE.into())
+        .or_insert(view.join("external").into());
     if step.cells.iter().any(CellName::is_toolchain) {
         let mut path = view.join("bin").into_os_string();
         if let Some(rest) = variables.get("PATH").filter(|rest| !rest.is_empty()) {
-            path.extend([":".as_ref(), rest.as_os_str()]);
+            path.push(":");
+            path.push(rest);
         }
         variables.insert("PATH".into(), path);
     }

@@ -1,66 +1,39 @@
 //! Moves staged outputs into the repository.
 //!
-//! Each changed output is first brought beside its place, under a temporary name that a journal
-//! lists. That is the part that can run out of space. Then one rename each puts them in place.
+//! Each changed output is first brought next to its destination, under a temporary name that the
+//! `journal` lists. That is the part that can be slow or run out of space. Then one rename each
+//! puts them in place.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
-use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use rustix::fs::{CWD, FileType, RenameFlags, renameat_with};
 use rustix::io::Errno;
-use serde::{Deserialize, Serialize};
 
-use super::content::{Content, Files, Key, Seen, at_or_below};
+use super::content::{Content, FileState, Files, PathKey, at_or_below};
 use super::disk::Disk;
-use super::sight::Sight;
+use super::journal;
+use super::scope::StepScope;
+use super::watch::ChangeFilter;
 use crate::error::{Context, Error, Result};
-use crate::sys::versioned::{self, Unusable};
-
-pub(super) const JOURNAL: &str = "pending.json";
-const VERSION: u32 = 1;
-const PREFIX: &str = ".turnkey-step-";
-
-#[derive(Serialize, Deserialize)]
-struct Journal {
-    outputs: Vec<Key>,
-}
-
-/// Whether `path` is, or lies in, an output on its way in or out.
-pub(super) fn is_temporary(path: &Path) -> bool {
-    let mut names = path.as_os_str().as_bytes().split(|&byte| byte == b'/');
-    names.any(|name| name.starts_with(PREFIX.as_bytes()))
-}
-
-/// Where the new content waits, and where the old may be set aside.
-fn beside(output: &Path) -> [PathBuf; 2] {
-    let key = crate::sys::dirs::key(output);
-    ["new", "old"].map(|which| output.with_file_name(format!("{PREFIX}{key}.{which}")))
-}
-
-/// What the run that wrote `journal` may have left in the repository.
-pub(super) fn temporaries(journal: &Path) -> Result<Vec<PathBuf>> {
-    let outputs = match versioned::read_json(journal, VERSION) {
-        Ok(Some(Journal { outputs })) => outputs,
-        Ok(None) | Err(Unusable::Damaged(_)) => Vec::new(),
-        Err(other) => return Err(other.into()),
-    };
-    Ok(outputs.iter().flat_map(|key| beside(key.path())).collect())
-}
+use crate::sys::files::copy_entry;
+use crate::sys::walk::Walk;
 
 /// Refuses outputs that would land outside the repository, or on top of something else.
-pub(super) fn check_places(sight: &Sight) -> Result<()> {
-    let kind = |path| sight.repo.disk.stat(path).ok().map(|attr| attr.kind);
-    for output in &sight.step().outputs {
+pub(super) fn check_destinations(scope: &StepScope) -> Result<()> {
+    let kind = |path| scope.sources.disk.stat(path).ok().map(|attr| attr.kind);
+    for output in &scope.step().outputs {
         let path = output.path.as_path();
         let refuse = |cause: String, hint: &str| {
             Err(Error::failure(format!("the output {} {cause}", output.path)).hint(hint))
         };
-        if sight.repo.is_closed(path) {
+        if scope.sources.is_reserved(path) {
             return refuse("lies in a turnkey mount".into(), "write to another path");
         }
-        if sight.repo.has_closed_below(path) {
+        if scope.sources.has_reserved_below(path) {
             let cause = "holds a turnkey mount or turnkey's data, which replacing it would delete";
             return refuse(cause.into(), "move that out of the output");
         }
@@ -81,82 +54,161 @@ pub(super) fn check_places(sight: &Sight) -> Result<()> {
     Ok(())
 }
 
-/// Replaces the outputs whose `staged` content is not the `present` one, and gives their paths.
-pub(super) fn publish(
-    sight: &Sight,
-    stage: &Disk,
-    journal: &Path,
-    staged: &Files,
-    present: &Files,
-) -> Result<Vec<PathBuf>> {
-    let repo = &sight.repo.disk;
-    let differs = |path: &&Path| {
-        let content =
-            |files| at_or_below::<Seen>(files, path).map(|(key, seen)| (key, &seen.content));
-        !content(staged).eq(content(present))
-    };
-    let outputs = sight.step().outputs.iter().map(|o| o.path.as_path());
-    let changed: Vec<&Path> = outputs.filter(differs).collect();
-    if changed.is_empty() {
-        return Ok(Vec::new());
-    }
-    let outputs = changed.iter().map(Key::new).collect();
-    versioned::write_json(journal, VERSION, &Journal { outputs })?;
-    let cannot = |output: &Path| format!("cannot write the output {}", output.display());
-    for output in &changed {
-        for (path, seen) in at_or_below(staged, output) {
-            let is_file = matches!(seen.content, Content::File(_) | Content::Executable(_));
-            if is_file
-                && present
-                    .get(path)
-                    .is_some_and(|old| old.content == seen.content)
-            {
-                keep_time(&repo.root.join(path.path()), &stage.root.join(path.path()))
-                    .context(|| cannot(output))?;
-            }
-        }
-        let [new, _] = beside(output).map(|path| repo.root.join(path));
-        bring(&stage.root.join(output), &new).context(|| cannot(output))?;
-    }
-    for output in &changed {
-        replace(
-            &repo.root.join(output),
-            beside(output).map(|path| repo.root.join(path)),
-        )
-        .context(|| cannot(output))?;
-    }
-    Ok(changed.into_iter().map(Path::to_owned).collect())
+/// The outputs of one successful run, on their way from the stage to the repository.
+pub(super) struct Publication<'a> {
+    scope: &'a StepScope,
+    stage: &'a Disk,
+    staged: &'a Files,
+    /// The outputs as they are in the repository now.
+    present: &'a Files,
 }
 
-fn keep_time(from: &Path, to: &Path) -> io::Result<()> {
+impl<'a> Publication<'a> {
+    pub(super) fn new(
+        scope: &'a StepScope,
+        stage: &'a Disk,
+        staged: &'a Files,
+        present: &'a Files,
+    ) -> Self {
+        Self {
+            scope,
+            stage,
+            staged,
+            present,
+        }
+    }
+
+    /// Replaces the outputs that differ, and returns their paths.
+    ///
+    /// A mount must not take these writes for the user's, so each visible one happens under the
+    /// lock of `watch` and is noted there. The copying happens outside that lock.
+    pub(super) fn publish(
+        &self,
+        journal: &Path,
+        watch: &Mutex<ChangeFilter>,
+    ) -> Result<Vec<PathBuf>> {
+        let repo = &self.scope.sources.disk;
+        let outputs = self.scope.output_paths();
+        let changed: Vec<&Path> = outputs.filter(|output| self.differs(output)).collect();
+        if !changed.is_empty() {
+            journal::write(journal, &changed)?;
+        }
+        self.create_parents(&mut watch.lock())?;
+        for output in &changed {
+            self.bring_near(output).context(|| cannot_write(output))?;
+        }
+        let mut stat_hashes = self.stat_hashes(&changed);
+
+        let mut watch = watch.lock();
+        for output in &changed {
+            let temporaries = journal::temporary_names(output).map(|path| repo.root.join(path));
+            replace(&repo.root.join(output), temporaries).context(|| cannot_write(output))?;
+            // A rename changes the ctime of what it moves, though of nothing below that.
+            if let Some(stat_hash) = repo.stat_hash(output) {
+                stat_hashes.insert(PathKey::new(output), stat_hash);
+            }
+        }
+        watch.set_outputs(self.scope, stat_hashes);
+        Ok(changed.into_iter().map(Path::to_owned).collect())
+    }
+
+    fn differs(&self, output: &Path) -> bool {
+        let content = |files| {
+            at_or_below::<FileState>(files, output).map(|(path, state)| (path, &state.content))
+        };
+        !content(self.staged).eq(content(self.present))
+    }
+
+    fn create_parents(&self, watch: &mut ChangeFilter) -> Result<()> {
+        let repo = &self.scope.sources.disk;
+        for output in self.scope.output_paths() {
+            let parent = output.parent().unwrap_or(Path::new(""));
+            fs::create_dir_all(repo.root.join(parent)).context(|| cannot_write(output))?;
+            for directory in parent.ancestors().filter(|path| path.parent().is_some()) {
+                if let Some(stat_hash) = repo.stat_hash(directory) {
+                    watch.note_own_directory(directory, stat_hash);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Moves or copies a staged output to its temporary name in the repository.
+    fn bring_near(&self, output: &Path) -> io::Result<()> {
+        let repo = &self.scope.sources.disk.root;
+        // A file that comes out the same keeps its mtime, so that nothing is rebuilt from it.
+        for (path, state) in at_or_below(self.staged, output) {
+            let is_file = matches!(state.content, Content::File(_) | Content::Executable(_));
+            let is_same = self
+                .present
+                .get(path)
+                .is_some_and(|old| old.content == state.content);
+            if is_file && is_same {
+                copy_mtime(&repo.join(path.path()), &self.stage.root.join(path.path()))?;
+            }
+        }
+        let [new, _] = journal::temporary_names(output);
+        let (from, to) = (self.stage.root.join(output), repo.join(new));
+        match fs::rename(&from, &to) {
+            Err(error) if error.kind() == ErrorKind::CrossesDevices => copy_tree(&from, &to),
+            other => other,
+        }
+    }
+
+    /// The stat hash of everything in the outputs, while the `changed` ones have temporary names.
+    fn stat_hashes(&self, changed: &[&Path]) -> BTreeMap<PathKey, u64> {
+        let mut stat_hashes = BTreeMap::new();
+        for output in self.scope.output_paths() {
+            let [new, _] = journal::temporary_names(output);
+            let location = if changed.contains(&output) {
+                &new
+            } else {
+                output
+            };
+            for (path, _) in at_or_below(self.staged, output) {
+                let below = path.path().strip_prefix(output).unwrap_or(path.path());
+                // Unlike `join`, this adds no trailing slash for the output itself.
+                let current: PathBuf = location.iter().chain(below).collect();
+                if let Some(stat_hash) = self.scope.sources.disk.stat_hash(&current) {
+                    stat_hashes.insert(path.clone(), stat_hash);
+                }
+            }
+        }
+        stat_hashes
+    }
+}
+
+fn cannot_write(output: &Path) -> String {
+    format!("cannot write the output {}", output.display())
+}
+
+fn copy_mtime(from: &Path, to: &Path) -> io::Result<()> {
     File::open(to)?.set_modified(from.metadata()?.modified()?)
 }
 
-fn bring(from: &Path, to: &Path) -> io::Result<()> {
-    to.parent().map_or(Ok(()), fs::create_dir_all)?;
-    match fs::rename(from, to) {
-        Err(error) if error.kind() == ErrorKind::CrossesDevices => copy(from, to),
-        other => other,
+/// Copies a file, link or tree with its permissions, and with the mtimes of its files.
+fn copy_tree(from: &Path, to: &Path) -> io::Result<()> {
+    let copy = |from: &Path, to: &Path| {
+        let metadata = from.symlink_metadata()?;
+        copy_entry(from, metadata.file_type(), to)?;
+        if metadata.is_file() {
+            copy_mtime(from, to)?;
+        } else if metadata.is_dir() {
+            // A staged directory is always writable by its owner, so it can still be filled.
+            fs::set_permissions(to, metadata.permissions())?;
+        }
+        io::Result::Ok(metadata)
+    };
+    if copy(from, to)?.is_dir() {
+        for entry in Walk::new(from) {
+            let entry = entry.map_err(Error::into_io)?;
+            copy(&entry.path, &to.join(entry.relative()))?;
+        }
     }
+    Ok(())
 }
 
-fn copy(from: &Path, to: &Path) -> io::Result<()> {
-    let metadata = from.symlink_metadata()?;
-    if metadata.is_symlink() {
-        return std::os::unix::fs::symlink(from.read_link()?, to);
-    }
-    if metadata.is_file() {
-        return fs::copy(from, to).and_then(|_| keep_time(from, to));
-    }
-    fs::create_dir(to)?;
-    for entry in from.read_dir()? {
-        let name = entry?.file_name();
-        copy(&from.join(&name), &to.join(&name))?;
-    }
-    fs::set_permissions(to, metadata.permissions())
-}
-
-/// The old content, if it is a directory, ends up under one of the temporary names.
+/// Renames `new` to `output`. The old content, if it is a directory, ends up under one of the temporary names.
 fn replace(output: &Path, [new, old]: [PathBuf; 2]) -> io::Result<()> {
     if !new.symlink_metadata()?.is_dir() || output.symlink_metadata().is_err() {
         return fs::rename(new, output);
@@ -168,38 +220,4 @@ fn replace(output: &Path, [new, old]: [PathBuf; 2]) -> io::Result<()> {
         other => return Ok(other?),
     }
     fs::rename(new, output)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_version_1_journal_names_only_temporary_paths() {
-        let path =
-            Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/step-pending-v1.json");
-        let left = temporaries(&path).unwrap();
-        assert_eq!(left, beside("gen/out".as_ref()));
-        assert!(
-            left.iter()
-                .all(|path| is_temporary(path) && path.starts_with("gen"))
-        );
-    }
-
-    #[test]
-    fn a_newer_journal_is_refused_and_a_damaged_one_names_nothing() {
-        let journal = tempfile::NamedTempFile::new().unwrap();
-        let read = |text| {
-            fs::write(&journal, text)
-                .map(|()| temporaries(journal.path()))
-                .unwrap()
-        };
-        assert!(
-            read(r#"{"version":2}"#)
-                .unwrap_err()
-                .to_string()
-                .contains("format version 2")
-        );
-        assert!(read(r#"{"version":1,"outp"#).unwrap().is_empty());
-    }
 }

@@ -1,53 +1,53 @@
-//! The fingerprint of a step's last successful run, as it is stored.
+//! The stored record of a step's last successful run: all that the run depended on, and what it made.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::content::{Content, Files, Hash, Key};
+use super::content::{Content, Files, HexDigest, PathKey};
 use crate::error::Result;
 use crate::sys::versioned::{self, Unusable};
 
 const VERSION: u32 = 1;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Record {
-    /// Why it ran.
+pub(super) struct RunRecord {
+    /// Why the step ran.
     pub(super) reason: String,
     pub(super) definition: Definition,
     pub(super) inputs: Files,
     pub(super) outputs: Files,
-    pub(super) observed: Observed,
+    pub(super) observed: Observations,
 }
 
 /// What a step is given, apart from the repository.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub(super) struct Definition {
     /// By key in the step's table.
-    pub(super) keys: BTreeMap<String, Hash>,
-    pub(super) environment: BTreeMap<String, Hash>,
-    pub(super) cells: BTreeMap<String, Hash>,
+    pub(super) keys: BTreeMap<String, HexDigest>,
+    pub(super) environment: BTreeMap<String, HexDigest>,
+    pub(super) cells: BTreeMap<String, HexDigest>,
 }
 
 /// What a step looked at beyond its declared inputs.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Observed {
+pub(super) struct Observations {
     pub(super) reads: Files,
-    pub(super) probes: BTreeMap<Key, Content>,
-    pub(super) listings: BTreeMap<Key, Listing>,
+    pub(super) probes: BTreeMap<PathKey, Content>,
+    pub(super) listings: BTreeMap<PathKey, ListedNames>,
 }
 
 /// A directory's members. It serves every filesystem mode, so a change of mode reruns nothing.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-pub(super) struct Listing {
+pub(super) struct ListedNames {
     /// What the step was shown.
-    pub(super) found: BTreeSet<Key>,
+    pub(super) found: BTreeSet<PathKey>,
     /// What the full graph had there, if the directory was writable.
-    pub(super) graph: Option<BTreeSet<Key>>,
+    pub(super) graph: Option<BTreeSet<PathKey>>,
 }
 
-impl Record {
+impl RunRecord {
     /// A damaged record is as good as none: the step runs, and replaces it.
     pub(super) fn load(path: &Path) -> Result<Option<Self>> {
         let error = match versioned::read_json(path, VERSION) {
@@ -72,12 +72,12 @@ mod tests {
     #[test]
     fn a_version_1_record_is_read() {
         let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/step-record-v1.json");
-        let record = Record::load(&path).unwrap().unwrap();
-        assert_eq!(record.definition.keys["inputs"], Hash::of(["src"]));
-        let one = Content::File(Hash(digest_file(&b"1\n"[..]).unwrap()));
-        assert_eq!(record.inputs[&Key::new("src/a")].content, one);
-        assert_eq!(record.observed.probes[&Key::new("no")], Content::Absent);
-        let listing = &record.observed.listings[&Key::new("gen")];
-        assert_eq!(listing.graph, Some([Key::new("out")].into()));
+        let record = RunRecord::load(&path).unwrap().unwrap();
+        assert_eq!(record.definition.keys["inputs"], HexDigest::of(["src"]));
+        let one = Content::File(HexDigest(digest_file(&b"1\n"[..]).unwrap()));
+        assert_eq!(record.inputs[&PathKey::new("src/a")].content, one);
+        assert_eq!(record.observed.probes[&PathKey::new("no")], Content::Absent);
+        let listing = &record.observed.listings[&PathKey::new("gen")];
+        assert_eq!(listing.graph, Some([PathKey::new("out")].into()));
     }
 }

@@ -5,7 +5,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Names, Outcome, Request, Steps};
+use super::graph::{Graph, Names};
+use super::request::{Outcome, Report, Request};
 use crate::config::CellName;
 use crate::error::{Error, Result};
 use crate::view::backend::Composition;
@@ -13,69 +14,73 @@ use crate::view::backend::Composition;
 const MAX_ROUNDS: usize = 8;
 
 /// Builds cells. Those that fail are left out of the result.
-type Build<'a> = &'a mut dyn FnMut(&BTreeSet<CellName>) -> Result<Composition>;
+pub(super) type BuildCells<'a> = &'a mut dyn FnMut(&BTreeSet<CellName>) -> Result<Composition>;
 
-impl Steps {
-    /// Like [`run`](Self::run), with the cells from `build` instead of the request's.
-    pub(crate) fn run_building(
-        &self,
-        request: Request<'_>,
-        build: Build<'_>,
-    ) -> Result<BTreeMap<String, Outcome>> {
-        let graph = self.graph();
-        let users = graph
-            .nodes
-            .iter()
-            .filter(|node| !node.step.cells.is_empty());
-        let mut later =
-            &graph.downstream(&users.map(|node| node.name.clone()).collect()) & request.steps;
-        let steps = &(request.steps - &later);
-        let mut outcomes = self.run(Request { steps, ..request })?.steps;
+pub(super) fn run(
+    graph: &Graph,
+    request: Request<'_>,
+    build: BuildCells<'_>,
+    run_steps: &dyn Fn(Request<'_>) -> Result<Report>,
+) -> Result<BTreeMap<String, Outcome>> {
+    let cell_users = graph
+        .nodes
+        .iter()
+        .filter(|node| !node.step.cells.is_empty());
+    let cell_users: Names = cell_users.map(|node| node.name.clone()).collect();
+    let mut later = &graph.downstream(&cell_users) & request.steps;
+    let steps = &(request.steps - &later);
+    let mut outcomes = run_steps(Request { steps, ..request })?.steps;
+    skip_after_failures(graph, &mut outcomes, &mut later);
+    if later.is_empty() {
+        return Ok(outcomes);
+    }
 
-        let failed = outcomes
-            .iter()
-            .filter(|(_, outcome)| outcome.error.is_some());
-        for failed in Names::from_iter(failed.map(|(name, _)| name.clone())) {
-            for name in graph.downstream(&[failed.clone()].into()) {
-                if later.remove(&name) {
-                    outcomes.insert(name.clone(), Outcome::skipped(&failed).of(&name));
-                }
-            }
-        }
-        if later.is_empty() {
+    let mut previous_digests = None;
+    for _ in 0..MAX_ROUNDS {
+        let composition = &build(&graph.cells(&later))?;
+        let trees = composition.cells.iter();
+        let digests: Vec<_> = trees
+            .map(|(name, tree)| (name.clone(), tree.root().digest()))
+            .collect();
+        if previous_digests.as_ref() == Some(&digests) {
             return Ok(outcomes);
         }
-
-        let mut last = None;
-        for _ in 0..MAX_ROUNDS {
-            let composition = &build(&graph.cells(&later))?;
-            let digests = composition
-                .cells
-                .iter()
-                .map(|(name, tree)| (name.clone(), tree.root().digest()));
-            let digests = Some(Vec::from_iter(digests));
-            if digests == last {
-                return Ok(outcomes);
-            }
-            last = digests;
-            let report = self.run(Request {
-                steps: &later,
-                composition,
-                ..request
-            })?;
-            for (name, outcome) in report.steps {
-                match outcomes.get_mut(&name) {
-                    Some(earlier) if earlier.ran && !outcome.ran => earlier.error = outcome.error,
-                    _ => drop(outcomes.insert(name, outcome)),
+        previous_digests = Some(digests);
+        let report = run_steps(Request {
+            steps: &later,
+            composition,
+            ..request
+        })?;
+        for (name, outcome) in report.steps {
+            match outcomes.get_mut(&name) {
+                // A step that ran in any round is reported as having run.
+                Some(earlier) if earlier.ran && !outcome.ran => earlier.error = outcome.error,
+                _ => {
+                    outcomes.insert(name, outcome);
                 }
             }
-            if report.changed.is_empty() {
-                return Ok(outcomes);
+        }
+        if report.changed.is_empty() {
+            return Ok(outcomes);
+        }
+    }
+    Err(Error::failure(format!(
+        "the steps and their cells still change each other after {MAX_ROUNDS} rounds"
+    ))
+    .hint("`turnkey why STEP` names the cell; do not build it from that step's own output"))
+}
+
+/// Moves the steps that need a failed one from `later` to `outcomes`.
+fn skip_after_failures(graph: &Graph, outcomes: &mut BTreeMap<String, Outcome>, later: &mut Names) {
+    let failures = outcomes
+        .iter()
+        .filter(|(_, outcome)| outcome.error.is_some());
+    let failures: Names = failures.map(|(name, _)| name.clone()).collect();
+    for failed in failures {
+        for name in graph.downstream(&[failed.clone()].into()) {
+            if later.remove(&name) {
+                outcomes.insert(name.clone(), Outcome::skipped(&failed).of(&name));
             }
         }
-        Err(Error::failure(format!(
-            "the steps and their cells still change each other after {MAX_ROUNDS} rounds"
-        ))
-        .hint("`turnkey why STEP` names the cell; do not build it from that step's own output"))
     }
 }

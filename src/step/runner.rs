@@ -1,96 +1,113 @@
-//! Brings one step up to date.
+//! Brings one step up to date: checks it, runs it if it is stale, and publishes its outputs.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering;
 
-use super::content::{Files, Seen};
-use super::disk::Cost;
+use parking_lot::Mutex;
+
+use super::content::{FileState, Files};
+use super::disk::HashedBytes;
 use super::execute::Execution;
-use super::record::Record;
-use super::sight::Sight;
-use super::stale::{Survey, survey};
-use super::view::Cells;
-use super::{Outcome, Request, Steps, interrupted, publish, verify};
+use super::mode::Mode;
+use super::publish::{self, Publication};
+use super::record::RunRecord;
+use super::request::{Outcome, Request, interrupted};
+use super::scope::StepScope;
+use super::stale::scan_inputs;
+use super::verify;
+use super::view::VisibleCells;
+use super::watch::ChangeFilter;
+use super::workspace::Workspace;
+use crate::config::CellName;
 use crate::error::Result;
-use crate::view::backend::Composition;
 
-impl Steps {
-    pub(super) fn survey(&self, sight: &Sight, composition: &Composition) -> Result<Survey> {
-        let record = Record::load(&self.workspace.record(&sight.node().name))?;
-        survey(sight, &self.mode, composition, record)
-    }
+pub(super) struct Runner<'a> {
+    pub(super) scope: StepScope,
+    pub(super) mode: &'a Mode,
+    pub(super) workspace: &'a Workspace,
+    pub(super) watch: &'a Mutex<ChangeFilter>,
+    pub(super) configured_cells: &'a BTreeSet<CellName>,
+    pub(super) request: Request<'a>,
+}
 
-    /// Runs the step if it is stale, and gives the outputs that changed too.
-    pub(super) fn update(
-        &self,
-        sight: &Sight,
-        request: Request<'_>,
-    ) -> Result<(Outcome, Vec<PathBuf>)> {
-        let name = &sight.node().name;
-        let Survey {
-            reason,
-            mut now,
-            was_slow,
-        } = self.survey(sight, request.composition)?;
-        let Some(reason) = reason else {
-            if was_slow {
-                now.save(&self.workspace.record(name))?;
+impl Runner<'_> {
+    /// Runs the step if it is stale. Also returns the outputs that changed.
+    pub(super) fn update(&self) -> Result<(Outcome, Vec<PathBuf>)> {
+        if self.request.is_cancelled() {
+            return Err(interrupted());
+        }
+        let scope = &self.scope;
+        let name = &scope.node().name;
+        let last_run = self.workspace.load_record(name)?;
+        let scan = scan_inputs(scope, self.mode, self.request.composition, last_run)?;
+        let mut record = scan.now;
+        let Some(reason) = scan.reason else {
+            if scan.was_slow {
+                self.workspace.save_record(name, &record)?;
             }
+            let outputs = record.outputs.iter();
+            let outputs = outputs
+                .map(|(path, state)| (path.clone(), state.stat_hash))
+                .collect();
             let mut watch = self.watch.lock();
-            watch.wrote(sight, &now.outputs);
-            watch.observed(sight, now);
+            watch.set_outputs(scope, outputs);
+            watch.set_observations(scope, record);
             return Ok((
                 Outcome::new(false, "it is up to date".into(), None),
                 Vec::new(),
             ));
         };
-        self.watch.lock().observed(sight, now.clone());
-        if let Err(error) =
-            publish::check_places(sight).and_then(|()| verify::inputs(sight, &now.inputs))
-        {
+
+        self.watch_observations(&record);
+        let checked = publish::check_destinations(scope);
+        if let Err(error) = checked.and_then(|()| verify::inputs(scope, &record.inputs)) {
             return Ok((Outcome::new(false, reason, Some(error)), Vec::new()));
         }
-        (request.log)(name, &format!("running, because {reason}"));
-        now.reason.clone_from(&reason);
-        Ok(match self.execute(sight, now, request) {
+        (self.request.log)(name, &format!("running, because {reason}"));
+        record.reason.clone_from(&reason);
+        Ok(match self.execute(record) {
             Ok(changed) => (Outcome::new(true, reason, None), changed),
             Err(error) => (Outcome::new(true, reason, Some(error)), Vec::new()),
         })
     }
 
-    fn execute(
-        &self,
-        sight: &Sight,
-        mut record: Record,
-        request: Request<'_>,
-    ) -> Result<Vec<PathBuf>> {
-        let (name, repo) = (&sight.node().name, &sight.repo.disk);
+    fn execute(&self, mut record: RunRecord) -> Result<Vec<PathBuf>> {
+        let scope = &self.scope;
+        let name = &scope.node().name;
         let scratch = self.workspace.scratch(name)?;
-        let cells = Cells::new(sight.step(), request.composition, &self.configured_cells);
-        let execution = Execution::run(sight, cells, &scratch, request)?;
-        execution.observe(sight, &self.mode, &mut record);
-        // After a failure too: the mend may be in any file that it looked at.
-        self.watch.lock().observed(sight, record.clone());
-        let staged = execution.verdict(sight)?;
-        if request.cancel.load(Ordering::Relaxed) {
+        let cells = VisibleCells::new(
+            scope.step(),
+            self.request.composition,
+            self.configured_cells,
+        );
+        let execution = Execution::run(scope, cells, &scratch, self.request)?;
+        execution.record_observations(scope, self.mode, &mut record);
+        // After a failure too: the fix may be in any file that the step looked at.
+        self.watch_observations(&record);
+        let staged = execution.outputs(scope)?;
+        if self.request.is_cancelled() {
             return Err(interrupted());
         }
-        publish::check_places(sight)?;
-        let present = sight.outputs(repo, &record.outputs, &Cost::default());
-        // Nobody may ask about these writes until they are known as our own.
-        let mut watch = self.watch.lock();
-        let changed = publish::publish(
-            sight,
-            &execution.stage,
-            &scratch.journal(),
-            &staged,
-            &present,
-        )?;
-        watch.published(sight, &staged);
-        drop(watch);
-        let unsigned = |(path, seen): (_, Seen)| (path, Seen::unsigned(seen.content));
-        record.outputs = Files::from_iter(staged.into_iter().map(unsigned));
-        record.save(&self.workspace.record(name))?;
+
+        publish::check_destinations(scope)?;
+        let present = scope.outputs(
+            &scope.sources.disk,
+            &record.outputs,
+            &HashedBytes::default(),
+        );
+        let publication = Publication::new(scope, &execution.stage, &staged, &present);
+        let changed = publication.publish(&scratch.journal(), self.watch)?;
+
+        let without_stat =
+            |(path, state): (_, FileState)| (path, FileState::without_stat(state.content));
+        record.outputs = staged.into_iter().map(without_stat).collect::<Files>();
+        self.workspace.save_record(name, &record)?;
         Ok(changed)
+    }
+
+    fn watch_observations(&self, record: &RunRecord) {
+        // A record can be large, so it is copied before the lock is taken.
+        let record = record.clone();
+        self.watch.lock().set_observations(&self.scope, record);
     }
 }

@@ -1,4 +1,6 @@
-//! Takes steps in the graph's order, several at a time.
+//! Runs steps in the graph's order, several at a time.
+//!
+//! A step that needs a failed one is skipped. The others go on.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -6,29 +8,30 @@ use std::thread;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::Outcome;
-use super::graph::{Graph, Id};
+use super::graph::{Graph, StepId};
+use super::request::Outcome;
 use crate::error::Error;
 
 /// Generators often wait for the network, so even a small machine runs this many.
 const MIN_JOBS: usize = 4;
 
-struct Board {
-    ready: BTreeSet<Id>,
+struct RunQueue {
+    ready: BTreeSet<StepId>,
     /// The steps that are not ready, and what each still waits for.
-    waiting: BTreeMap<Id, BTreeSet<Id>>,
-    done: BTreeMap<Id, Outcome>,
+    waiting: BTreeMap<StepId, BTreeSet<StepId>>,
+    done: BTreeMap<StepId, Outcome>,
 }
 
-/// Calls `work` for each of `ids` once all that it needs have succeeded. Those are among `ids`.
+/// Calls `work` for each of `ids` once all that it needs have succeeded. `ids` must include
+/// all that its members need.
 pub(super) fn schedule(
     graph: &Graph,
-    ids: &BTreeSet<Id>,
-    work: impl Fn(Id) -> Outcome + Sync,
-) -> BTreeMap<Id, Outcome> {
+    ids: &BTreeSet<StepId>,
+    work: impl Fn(StepId) -> Outcome + Sync,
+) -> BTreeMap<StepId, Outcome> {
     let needs = ids.iter().map(|&id| (id, graph.nodes[id].needs()));
     let (ready, waiting): (BTreeMap<_, _>, _) = needs.partition(|(_, needs)| needs.is_empty());
-    let board = Mutex::new(Board {
+    let queue = Mutex::new(RunQueue {
         ready: ready.into_keys().collect(),
         waiting,
         done: BTreeMap::new(),
@@ -36,30 +39,31 @@ pub(super) fn schedule(
     let progress = Condvar::new();
     // The other workers would wait for ever for a step whose thread had died.
     let work = |id| {
-        catch_unwind(AssertUnwindSafe(|| work(id)))
-            .unwrap_or_else(|_| Outcome::unable(Error::failure("turnkey hit a bug of its own")))
+        catch_unwind(AssertUnwindSafe(|| work(id))).unwrap_or_else(|_| {
+            Outcome::not_started(Error::failure("turnkey hit a bug of its own"))
+        })
     };
     let worker = || {
-        let mut board = board.lock();
-        while board.done.len() < ids.len() {
-            let Some(id) = board.ready.pop_first() else {
-                progress.wait(&mut board);
+        let mut queue = queue.lock();
+        while queue.done.len() < ids.len() {
+            let Some(id) = queue.ready.pop_first() else {
+                progress.wait(&mut queue);
                 continue;
             };
             let node = &graph.nodes[id];
             let failed = node
                 .uses
                 .values()
-                .find(|need| board.done[need].error.is_some());
+                .find(|need| queue.done[need].error.is_some());
             let outcome = match failed.map(|&need| &graph.nodes[need].name) {
                 Some(need) => Outcome::skipped(need),
-                None => MutexGuard::unlocked(&mut board, || work(id)),
+                None => MutexGuard::unlocked(&mut queue, || work(id)),
             };
-            board.done.insert(id, outcome.of(&node.name));
+            queue.done.insert(id, outcome.of(&node.name));
             for user in &node.users {
-                let needs = board.waiting.get_mut(user);
+                let needs = queue.waiting.get_mut(user);
                 if needs.is_some_and(|needs| needs.remove(&id) && needs.is_empty()) {
-                    board.ready.insert(*user);
+                    queue.ready.insert(*user);
                 }
             }
             progress.notify_all();
@@ -73,5 +77,5 @@ pub(super) fn schedule(
         }
         worker();
     });
-    board.into_inner().done
+    queue.into_inner().done
 }

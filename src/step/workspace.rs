@@ -6,19 +6,18 @@
 //! steps/REPO/work/STEP/{view,stage,tmp,pending.json}    only while the step runs
 //! ```
 
-use std::fs::{self, DirBuilder, File, TryLockError};
-use std::io::{self, ErrorKind};
-use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
+use std::fs::{self, DirBuilder, File};
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::Once;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
 
-use super::publish;
+use super::journal;
+use super::record::RunRecord;
 use crate::error::{Context, Result};
-use crate::sys::dirs;
-use crate::view::fuse::table;
-
-const LOCK_INTERVAL: Duration = Duration::from_millis(20);
+use crate::sys::files::remove_tree;
+use crate::sys::lock::{FileLock, LockMode};
+use crate::sys::{dirs, mounts};
 
 pub(super) struct Workspace {
     repo: PathBuf,
@@ -50,30 +49,36 @@ impl Workspace {
         &self.data
     }
 
-    pub(super) fn record(&self, step: &str) -> PathBuf {
+    pub(super) fn load_record(&self, step: &str) -> Result<Option<RunRecord>> {
+        RunRecord::load(&self.record_path(step))
+    }
+
+    pub(super) fn save_record(&self, step: &str, record: &RunRecord) -> Result<()> {
+        record.save(&self.record_path(step))
+    }
+
+    fn record_path(&self, step: &str) -> PathBuf {
         let name = dirs::key(step.as_ref()) + ".json";
         self.home.join("records").join(name)
     }
 
-    /// Waits to be the repository's only runner, for as long as the file stays open, and clears
-    /// what a killed one left. Gives `None` if it is cancelled first.
-    pub(super) fn lock(&self, cancel: &AtomicBool) -> Result<Option<File>> {
+    /// Waits to be the repository's only runner, for as long as the lock is held, and clears
+    /// what a killed one left. Returns `None` if it is cancelled first.
+    pub(super) fn lock(&self, cancel: &AtomicBool) -> Result<Option<FileLock>> {
         let path = self.home.join("lock");
         let cannot = || format!("cannot lock {}", path.display());
         fs::create_dir_all(&self.home).context(cannot)?;
-        let lock = File::create(&path).context(cannot)?;
-        let announce = std::sync::Once::new();
-        while let Err(error) = lock.try_lock() {
-            if let TryLockError::Error(error) = error {
-                return Err(error).context(cannot);
-            }
-            if cancel.load(Ordering::Relaxed) {
-                return Ok(None);
-            }
+        let file = File::create(&path).context(cannot)?;
+        let announce = Once::new();
+        let keep_waiting = || {
             announce
                 .call_once(|| tracing::info!("waiting for another run of this repository's steps"));
-            std::thread::sleep(LOCK_INTERVAL);
-        }
+            !cancel.load(Ordering::Relaxed)
+        };
+        let lock = FileLock::acquire_while(file, LockMode::Exclusive, keep_waiting);
+        let Some(lock) = lock.context(cannot)? else {
+            return Ok(None);
+        };
         let entries = |name| {
             fs::read_dir(self.home.join(name))
                 .into_iter()
@@ -83,13 +88,14 @@ impl Workspace {
         for entry in entries("work") {
             clear(&self.repo, &entry.path())?;
         }
+        // A record that was being written has no extension yet.
         for entry in entries("records").filter(|entry| entry.path().extension().is_none()) {
-            remove(&entry.path())?;
+            remove_tree(&entry.path())?;
         }
         Ok(Some(lock))
     }
 
-    /// A fresh place for `step` to run. Its path never varies, since tools write it into outputs.
+    /// Fresh directories for `step` to run in. Their path never varies, since tools write it into outputs.
     pub(super) fn scratch(&self, step: &str) -> Result<Scratch> {
         let path = self.home.join("work").join(dirs::key(step.as_ref()));
         let scratch = Scratch {
@@ -124,7 +130,7 @@ impl Scratch {
     }
 
     pub(super) fn journal(&self) -> PathBuf {
-        self.path.join(publish::JOURNAL)
+        self.path.join(journal::FILE_NAME)
     }
 }
 
@@ -136,38 +142,15 @@ impl Drop for Scratch {
     }
 }
 
+/// Removes what a run left: its mount, its temporaries in the repository, and its directories.
 fn clear(repo: &Path, scratch: &Path) -> Result<()> {
     // A mount point can be removed only if nothing is mounted on it.
     let view = scratch.join("view");
     if fs::remove_dir(&view).is_err() {
-        table::clear(&view)?;
+        mounts::clear(&view)?;
     }
-    for temporary in publish::temporaries(&scratch.join(publish::JOURNAL))? {
-        remove(&repo.join(temporary))?;
+    for temporary in journal::leftovers(&scratch.join(journal::FILE_NAME))? {
+        remove_tree(&repo.join(temporary))?;
     }
-    remove(scratch)
-}
-
-/// Removes a file or a tree, if it is there, even if its directories are read-only.
-fn remove(path: &Path) -> Result<()> {
-    let removed = match path.symlink_metadata() {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => {
-            Ok(())
-        }
-        Ok(metadata) if metadata.is_dir() => fs::remove_dir_all(path)
-            .or_else(|_| unlock_tree(path).and_then(|()| fs::remove_dir_all(path))),
-        _ => fs::remove_file(path),
-    };
-    removed.context(|| format!("cannot remove {}", path.display()))
-}
-
-fn unlock_tree(directory: &Path) -> io::Result<()> {
-    fs::set_permissions(directory, fs::Permissions::from_mode(0o700))?;
-    for entry in fs::read_dir(directory)? {
-        let entry = entry?;
-        if entry.file_type()?.is_dir() {
-            unlock_tree(&entry.path())?;
-        }
-    }
-    Ok(())
+    remove_tree(scratch)
 }

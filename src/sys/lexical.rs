@@ -1,4 +1,4 @@
-//! Paths as text, without a look at the disk.
+//! Operations on paths as text, which never touch the disk.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -8,9 +8,10 @@ use std::path::{Component, Path, PathBuf};
 pub(crate) fn normalise(path: &Path) -> PathBuf {
     let mut normal = PathBuf::new();
     for part in path.components() {
-        match part {
-            Component::ParentDir => _ = normal.pop(),
-            other => normal.push(other),
+        if part == Component::ParentDir {
+            normal.pop();
+        } else {
+            normal.push(part);
         }
     }
     normal
@@ -18,18 +19,7 @@ pub(crate) fn normalise(path: &Path) -> PathBuf {
 
 /// Undoes the `%XX` escapes of a URL.
 pub(crate) fn percent_decode(text: &str) -> OsString {
-    let (mut bytes, mut rest) = (Vec::new(), text.as_bytes());
-    while let Some(&byte) = rest.split_off_first() {
-        let digits = rest.get(..2).filter(|_| byte == b'%');
-        match digits.and_then(|digits| data_encoding::HEXLOWER_PERMISSIVE.decode(digits).ok()) {
-            Some(decoded) => {
-                bytes.extend(decoded);
-                rest = &rest[2..];
-            }
-            None => bytes.push(byte),
-        }
-    }
-    OsString::from_vec(bytes)
+    OsString::from_vec(percent_encoding::percent_decode_str(text).collect())
 }
 
 #[cfg(test)]

@@ -1,5 +1,6 @@
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::path::{Path, PathBuf};
 
 use super::*;
 
@@ -74,7 +75,7 @@ fn levels_agree_with_the_kernel() {
             let climbed = root.ancestors().position(|above| end.starts_with(above));
             let climbed = climbed.unwrap() as u32;
             assert_eq!(
-                links.climb(Path::new(place), &mut 0),
+                links.levels_above_root(Path::new(place), &mut 0),
                 climbed,
                 "{place} of {links:?}"
             );

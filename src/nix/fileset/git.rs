@@ -142,7 +142,7 @@ fn export_ignored(top: &Path, attributes: PathBuf, files: &[&Path]) -> Result<BT
 
 fn git(top: &Path, arguments: &[&str], input: Stdio) -> Result<Vec<u8>> {
     let mut command = programs::command("git").map_err(|error| error.about("`gitTracked`"))?;
-    // Without the ceiling, a damaged `.git` would make Git output for an outer repository.
+    // Without the ceiling, a damaged `.git` would make Git answer for an outer repository.
     command.env("GIT_CEILING_DIRECTORIES", top.parent().unwrap_or(top));
     command.args(["-c", "core.fsmonitor=false"]).args(arguments);
     command.current_dir(top).stdin(input);

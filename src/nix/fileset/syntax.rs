@@ -22,22 +22,22 @@ const STACK_AT_LEAST: usize = 16 << 20;
 const STACK_PER_TOKEN: usize = 512;
 
 /// Why the text is refused, and at which byte.
-struct Refusal(usize, Error);
+struct SyntaxError(usize, Error);
 
 /// Parses `text`. An error starts with `name`, the line and the column.
 pub(super) fn parse_nix(name: &str, text: &str) -> Result<Root> {
-    let place = |Refusal(offset, error)| error.about(position(name, text, offset));
-    let tokens = check_tokens(text).map_err(place)?;
+    let locate = |SyntaxError(offset, error)| error.about(position(name, text, offset));
+    let tokens = check_tokens(text).map_err(locate)?;
     let parse = || {
         let parsed = Root::parse(text);
         if let Some(error) = parsed.errors().first() {
-            return Err(refusal(error, text));
+            return Err(from_parse_error(error, text));
         }
         check_depth(&parsed.syntax()).map(|()| parsed)
     };
     let parsed = stack::on_stack_of(STACK_AT_LEAST + tokens * STACK_PER_TOKEN, parse)?;
     let parsed = parsed.unwrap_or_else(|_panic| Err(unexpected(text, 0)));
-    parsed.map(|parsed| parsed.tree()).map_err(place)
+    parsed.map(|parsed| parsed.tree()).map_err(locate)
 }
 
 /// `name:line:column`.
@@ -57,18 +57,21 @@ pub(super) fn excerpt(code: &str) -> String {
 }
 
 /// An open bracket.
-struct Level {
+struct OpenBracket {
     closer: SyntaxKind,
     offset: usize,
     /// The length of the chains around it.
     outer_chain: usize,
 }
 
-/// Gives the number of tokens that mean something.
-fn check_tokens(text: &str) -> Result<usize, Refusal> {
+/// Checks the limits and that brackets match. Returns the number of tokens, without trivia.
+fn check_tokens(text: &str) -> Result<usize, SyntaxError> {
     use SyntaxKind::*;
-    let mut open: Vec<Level> = Vec::new();
-    let (mut end, mut word_end, mut count, mut chain) = (0, 0, 0, 0);
+    let mut open: Vec<OpenBracket> = Vec::new();
+    let mut end = 0;
+    let mut word_end = 0;
+    let mut count = 0;
+    let mut chain = 0;
     for (kind, token) in rnix::tokenize(text) {
         let offset = end;
         end += token.len();
@@ -96,11 +99,13 @@ fn check_tokens(text: &str) -> Result<usize, Refusal> {
             TOKEN_INTERPOL_START => Some(TOKEN_INTERPOL_END),
             _ => None,
         };
-        open.extend(closer.map(|closer| Level {
-            closer,
-            offset,
-            outer_chain: chain,
-        }));
+        if let Some(closer) = closer {
+            open.push(OpenBracket {
+                closer,
+                offset,
+                outer_chain: chain,
+            });
+        }
         match kind {
             _ if inside == Some(kind) => chain = open.pop().map_or(0, |level| level.outer_chain),
             TOKEN_ERROR if inside == Some(TOKEN_STRING_END) => break,
@@ -110,24 +115,30 @@ fn check_tokens(text: &str) -> Result<usize, Refusal> {
             TOKEN_SEMICOLON | TOKEN_COMMA => chain = open.last().map_or(0, |l| l.outer_chain),
             _ => {}
         }
-        let excess = match () {
-            () if open.len() > MAX_NESTING => return Err(too_deep(offset)),
-            () if chain > MAX_CHAIN => format!("one expression has more than {MAX_CHAIN} tokens"),
-            () if count > MAX_TOKENS => format!("there are more than {MAX_TOKENS} tokens"),
-            () if word_end - offset > MAX_WORD_BYTES => {
-                format!("a name or path is longer than {MAX_WORD_BYTES} bytes")
-            }
-            () => continue,
+        if open.len() > MAX_NESTING {
+            return Err(too_deep(offset));
+        }
+        let excess = if chain > MAX_CHAIN {
+            format!("one expression has more than {MAX_CHAIN} tokens")
+        } else if count > MAX_TOKENS {
+            format!("there are more than {MAX_TOKENS} tokens")
+        } else if word_end - offset > MAX_WORD_BYTES {
+            format!("a name or path is longer than {MAX_WORD_BYTES} bytes")
+        } else {
+            continue;
         };
         let error = Error::usage(format!("{excess}, which is past the limit"));
-        return Err(Refusal(offset, error.hint("split it into smaller parts")));
+        return Err(SyntaxError(
+            offset,
+            error.hint("split it into smaller parts"),
+        ));
     }
     match open.pop() {
         None => Ok(count),
-        Some(Level { offset, .. }) => {
+        Some(OpenBracket { offset, .. }) => {
             let code = excerpt(&text[offset..]);
             let error = Error::usage(format!("syntax error: {code} is never closed"));
-            Err(Refusal(
+            Err(SyntaxError(
                 offset,
                 error.hint("add the closing bracket or quote"),
             ))
@@ -135,7 +146,7 @@ fn check_tokens(text: &str) -> Result<usize, Refusal> {
     }
 }
 
-fn check_depth(root: &rnix::SyntaxNode) -> Result<(), Refusal> {
+fn check_depth(root: &rnix::SyntaxNode) -> Result<(), SyntaxError> {
     let mut depth = 0;
     for event in root.preorder() {
         match event {
@@ -149,7 +160,7 @@ fn check_depth(root: &rnix::SyntaxNode) -> Result<(), Refusal> {
     Ok(())
 }
 
-fn refusal(error: &ParseError, text: &str) -> Refusal {
+fn from_parse_error(error: &ParseError, text: &str) -> SyntaxError {
     match error {
         ParseError::RecursionLimitExceeded => too_deep(0),
         ParseError::Unexpected(range)
@@ -161,14 +172,14 @@ fn refusal(error: &ParseError, text: &str) -> Refusal {
     }
 }
 
-fn too_deep(offset: usize) -> Refusal {
+fn too_deep(offset: usize) -> SyntaxError {
     let error = Error::usage(format!(
         "the expression is nested too deeply: the limit is {MAX_NESTING} levels"
     ));
-    Refusal(offset, error.hint("name the inner parts with `let`"))
+    SyntaxError(offset, error.hint("name the inner parts with `let`"))
 }
 
-fn unexpected(text: &str, offset: usize) -> Refusal {
+fn unexpected(text: &str, offset: usize) -> SyntaxError {
     let rest = text.get(offset..).unwrap_or("").trim_end();
     let word = rest.split(' ').next().unwrap_or(rest);
     let what = match rest {
@@ -185,5 +196,5 @@ fn unexpected(text: &str, offset: usize) -> Refusal {
         "this is the Nix language: a path starts with ./, and a binding ends with ;"
     };
     let error = Error::usage(format!("syntax error: unexpected {what}"));
-    Refusal(offset, error.hint(hint))
+    SyntaxError(offset, error.hint(hint))
 }

@@ -63,7 +63,7 @@ fn is_identifier(text: &str) -> bool {
 /// Refuses an output that is, holds or lies in one that the graph already has.
 pub(super) fn unclaimed(graph: &Graph, name: &str, path: &Path) -> Result<()> {
     let inner = || {
-        let id = graph.planned(path)?.values().next()?[0];
+        let id = graph.entries_toward_outputs(path)?.values().next()?[0];
         let outputs = graph.nodes[id].step.outputs.iter();
         let mut paths = outputs.map(|output| output.path.as_path());
         Some((paths.find(|other| other.starts_with(path))?, id))
@@ -96,6 +96,7 @@ pub(super) fn input_levels(graph: &Graph) -> Result<()> {
     Ok(())
 }
 
+/// An input of symlink level n must lie under n directories, or its links could leave the repository.
 fn deep_enough(path: &RepoPath, level: u32) -> Result<()> {
     let depth = path.as_path().iter().count().saturating_sub(1);
     if level as usize <= depth {

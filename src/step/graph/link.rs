@@ -3,15 +3,16 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::{Graph, Id};
+use super::{Graph, StepId};
 use crate::error::{Error, Result};
 
 struct Edge {
-    user: Id,
+    user: StepId,
     output: PathBuf,
-    producer: Id,
+    producer: StepId,
 }
 
+/// Fills in what each node uses and is used by.
 pub(super) fn link(graph: &mut Graph) -> Result<()> {
     let (certain, possible) = edges(graph);
     connect(graph, &certain);
@@ -42,7 +43,7 @@ pub(super) fn link(graph: &mut Graph) -> Result<()> {
     Ok(())
 }
 
-/// Adds edges, and gives those that were new.
+/// Adds edges, and returns those that were new.
 fn connect<'a>(graph: &mut Graph, edges: &'a [Edge]) -> Vec<&'a Edge> {
     let is_new = |edge: &&Edge| {
         let uses = &mut graph.nodes[edge.user].uses;
@@ -79,7 +80,7 @@ fn edges(graph: &Graph) -> (Vec<Edge>, Vec<Edge>) {
 }
 
 /// Steps of which each needs the next, and the last the first.
-fn find_cycle(graph: &Graph) -> Option<Vec<Id>> {
+fn find_cycle(graph: &Graph) -> Option<Vec<StepId>> {
     let mut done = vec![false; graph.nodes.len()];
     for start in 0..graph.nodes.len() {
         let mut trail = vec![(start, graph.nodes[start].needs())];
@@ -93,7 +94,7 @@ fn find_cycle(graph: &Graph) -> Option<Vec<Id>> {
                 }
                 Some(next) if done[next] => {}
                 Some(next) if on_trail.insert(next) => {
-                    trail.push((next, graph.nodes[next].needs()))
+                    trail.push((next, graph.nodes[next].needs()));
                 }
                 Some(next) => {
                     let ids = trail.iter().map(|(id, _)| *id);
@@ -105,8 +106,8 @@ fn find_cycle(graph: &Graph) -> Option<Vec<Id>> {
     None
 }
 
-fn cycle_error(graph: &Graph, cycle: &[Id]) -> Error {
-    let name = |id: &Id| graph.nodes[*id].name.as_str();
+fn cycle_error(graph: &Graph, cycle: &[StepId]) -> Error {
+    let name = |id: &StepId| graph.nodes[*id].name.as_str();
     let round: Vec<&str> = cycle.iter().chain(&cycle[..1]).map(name).collect();
     let mut message = format!("the steps form a cycle: {}", round.join(" -> "));
     for (user, producer) in cycle.iter().zip(cycle.iter().cycle().skip(1)) {

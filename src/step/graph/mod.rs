@@ -1,212 +1,33 @@
 //! The steps of a configuration, linked through their inputs and outputs.
+//!
+//! A step depends on another if one of its input patterns covers an output of the other. `check`
+//! refuses invalid definitions and overlapping outputs, and `link` refuses cycles.
 
 mod check;
+mod dag;
 mod link;
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
-use std::sync::OnceLock;
+pub(crate) use dag::Names;
+pub(super) use dag::{Graph, Node, StepId};
 
-use rustc_hash::FxHashMap;
+use crate::config::Config;
+use crate::error::Result;
 
-use crate::config::CellName;
-use crate::config::{Config, Output, Step};
-use crate::error::{Error, Result, nearest};
-
-/// A set of step names.
-pub(crate) type Names = BTreeSet<String>;
-
-/// A step's place in [`Graph::nodes`].
-pub(super) type Id = usize;
-
-/// Steps that have no cycle among them and no output in common.
-pub(crate) struct Graph {
-    /// Sorted by name.
-    pub(super) nodes: Vec<Node>,
-    /// The step that declares each output.
-    producers: FxHashMap<OsString, Id>,
-    /// The directories above outputs, each with the names in it that lead to an output, and whose.
-    writable: FxHashMap<OsString, BTreeMap<OsString, Vec<Id>>>,
-    /// The steps that have an input pattern starting at each path.
-    bases: FxHashMap<OsString, Vec<Id>>,
-    /// The steps that have one starting below each directory. Most runs never ask.
-    above_bases: OnceLock<FxHashMap<OsString, BTreeSet<Id>>>,
-}
-
-pub(super) struct Node {
-    pub(super) name: String,
-    pub(super) step: Step,
-    /// The outputs of other steps that are among this one's inputs, and who produces them.
-    pub(super) uses: BTreeMap<PathBuf, Id>,
-    /// The steps that use an output of this one.
-    pub(super) users: BTreeSet<Id>,
-}
-
-impl Node {
-    pub(super) fn needs(&self) -> BTreeSet<Id> {
-        self.uses.values().copied().collect()
-    }
-}
-
-impl Graph {
-    pub(crate) fn new(config: &Config) -> Result<Self> {
-        check::size(config.steps.len())?;
-        let mut graph = Self {
-            nodes: Vec::new(),
-            producers: FxHashMap::default(),
-            writable: FxHashMap::default(),
-            bases: FxHashMap::default(),
-            above_bases: OnceLock::new(),
-        };
-        for (name, step) in &config.steps {
-            check::definition(name, step).map_err(|e| e.about(format_args!("step `{name}`")))?;
-            graph.add(name, step)?;
-        }
-        link::link(&mut graph)?;
-        check::input_levels(&graph)?;
-        Ok(graph)
-    }
-
-    fn add(&mut self, name: &str, step: &Step) -> Result<()> {
-        let id = self.nodes.len();
-        self.nodes.push(Node {
-            name: name.to_owned(),
-            step: step.clone(),
-            uses: BTreeMap::new(),
-            users: BTreeSet::new(),
-        });
+pub(super) fn build(config: &Config) -> Result<Graph> {
+    check::size(config.steps.len())?;
+    let mut graph = Graph::default();
+    for (name, step) in &config.steps {
+        check::definition(name, step)
+            .map_err(|error| error.about(format_args!("step `{name}`")))?;
+        graph.add_step(name, step);
         for output in &step.outputs {
-            let path = output.path.as_path();
-            check::unclaimed(self, name, path)?;
-            self.producers.insert(path.into(), id);
-            for (directory, child) in path.ancestors().skip(1).zip(path.iter().rev()) {
-                let children = self.writable.entry(directory.into()).or_default();
-                children.entry(child.to_owned()).or_default().push(id);
-            }
+            check::unclaimed(&graph, name, output.path.as_path())?;
+            graph.add_output(output.path.as_path());
         }
-        for (base, _) in step.inputs.bases() {
-            self.bases.entry(base.into()).or_default().push(id);
-        }
-        Ok(())
     }
-
-    pub(crate) fn names(&self) -> Names {
-        self.names_of(0..self.nodes.len())
-    }
-
-    /// The named steps and all that must run before them. An unknown name is an error.
-    pub(crate) fn upstream(&self, names: &Names) -> Result<Names> {
-        let ids = names.iter().map(|name| self.id(name));
-        Ok(self.names_of(self.before(ids.collect::<Result<_>>()?)))
-    }
-
-    /// The named steps and all that use their outputs, directly or not.
-    pub(crate) fn downstream(&self, names: &Names) -> Names {
-        self.names_of(closure(self.ids(names), |id| self.nodes[id].users.clone()))
-    }
-
-    /// What the named steps write.
-    pub(crate) fn outputs(&self, names: &Names) -> Vec<&Output> {
-        let steps = self.ids(names).into_iter().map(|id| &self.nodes[id].step);
-        steps.flat_map(|step| &step.outputs).collect()
-    }
-
-    /// The cells that must be built to run the named steps and those before them.
-    pub(crate) fn cells(&self, names: &Names) -> BTreeSet<CellName> {
-        let ids = self.before(self.ids(names)).into_iter();
-        ids.flat_map(|id| self.nodes[id].step.cells.clone())
-            .collect()
-    }
-
-    pub(super) fn id(&self, name: &str) -> Result<Id> {
-        let found = self.nodes.binary_search_by(|n| n.name.as_str().cmp(name));
-        found.map_err(|_| {
-            let hint = match nearest(name, self.nodes.iter().map(|node| &*node.name)) {
-                Some(near) => format!("did you mean `{near}`?"),
-                None => format!("add a [steps.{name}] table to turnkey.toml"),
-            };
-            Error::usage(format!("there is no step `{name}`")).hint(hint)
-        })
-    }
-
-    pub(super) fn ids(&self, names: &Names) -> BTreeSet<Id> {
-        names.iter().filter_map(|name| self.id(name).ok()).collect()
-    }
-
-    pub(super) fn names_of(&self, ids: impl IntoIterator<Item = Id>) -> Names {
-        let ids = ids.into_iter();
-        ids.map(|id| self.nodes[id].name.clone()).collect()
-    }
-
-    pub(super) fn before(&self, ids: BTreeSet<Id>) -> BTreeSet<Id> {
-        closure(ids, |id| self.nodes[id].needs())
-    }
-
-    /// The step that declares exactly `path` as an output.
-    pub(super) fn producer(&self, path: &Path) -> Option<Id> {
-        self.producers.get(path.as_os_str()).copied()
-    }
-
-    /// The output that `path` is or lies in, and its step.
-    pub(super) fn owner<'a>(&self, path: &'a Path) -> Option<(&'a Path, Id)> {
-        let mut above = path.ancestors();
-        above.find_map(|output| Some((output, self.producer(output)?)))
-    }
-
-    /// If `directory` is above an output: its entries that lead to one, and the steps behind each.
-    pub(super) fn planned(&self, directory: &Path) -> Option<&BTreeMap<OsString, Vec<Id>>> {
-        self.writable.get(directory.as_os_str())
-    }
-
-    /// The steps whose input patterns cover `path`.
-    pub(super) fn readers(&self, path: &Path) -> impl Iterator<Item = Id> {
-        let based = path
-            .ancestors()
-            .filter_map(|p| self.bases.get(p.as_os_str()));
-        let candidates = based.flatten().copied();
-        candidates.filter(move |&id| self.nodes[id].step.inputs.contains(path))
-    }
-
-    /// The steps with a glob that starts above `directory` and matches deeper than it.
-    pub(super) fn reaching_into(&self, directory: &Path) -> impl Iterator<Item = Id> {
-        let above = directory.ancestors().skip(1);
-        let candidates = above.filter_map(|base| self.bases.get(base.as_os_str()));
-        candidates.flatten().copied().filter(move |&id| {
-            let inputs = &self.nodes[id].step.inputs;
-            let reaches = |(base, depth): (PathBuf, Option<usize>)| {
-                let below = directory.strip_prefix(base);
-                below.is_ok_and(|below| depth.is_none_or(|depth| depth > below.iter().count()))
-            };
-            inputs.verdict(directory).is_none() && inputs.bases().any(reaches)
-        })
-    }
-
-    /// The steps that name an input somewhere below `directory`.
-    pub(super) fn readers_below(&self, directory: &Path) -> impl Iterator<Item = Id> {
-        let index = self.above_bases.get_or_init(|| {
-            let mut index = FxHashMap::<OsString, BTreeSet<Id>>::default();
-            for (base, ids) in &self.bases {
-                for above in Path::new(base).ancestors().skip(1) {
-                    index.entry(above.into()).or_default().extend(ids);
-                }
-            }
-            index
-        });
-        index
-            .get(directory.as_os_str())
-            .into_iter()
-            .flatten()
-            .copied()
-    }
-}
-
-fn closure(mut reached: BTreeSet<Id>, next: impl Fn(Id) -> BTreeSet<Id>) -> BTreeSet<Id> {
-    let mut open: Vec<Id> = reached.iter().copied().collect();
-    while let Some(id) = open.pop() {
-        open.extend(next(id).into_iter().filter(|&id| reached.insert(id)));
-    }
-    reached
+    link::link(&mut graph)?;
+    check::input_levels(&graph)?;
+    Ok(graph)
 }

@@ -8,7 +8,7 @@ fn graph(steps: &[&str]) -> Result<Graph> {
         let [inputs, outputs] = [inputs, outputs].map(|p| Vec::from_iter(p.split_whitespace()));
         format!("[steps.{name}]\nrun = 'true'\ninputs = {inputs:?}\noutputs = {outputs:?}\n")
     };
-    Graph::new(&Config::parse(&String::from_iter(steps.iter().map(table)))?)
+    build(&Config::parse(&String::from_iter(steps.iter().map(table)))?)
 }
 
 fn needs(steps: &[&str], name: &str) -> Vec<String> {

@@ -14,26 +14,31 @@ use crate::view::filesystem::{Attr, Ino};
 
 /// Where a node's content comes from. Paths start at the repository's root, or at the cell's.
 #[derive(Clone)]
-pub(super) enum Place {
+pub(super) enum Origin {
+    /// The mount point.
     Top,
+    /// `external/`.
     External,
+    /// `cells_dir`, at this path.
+    CellsDir(PathBuf),
     Cell {
         tree: Arc<Tree>,
+        /// Where the top of the cell is, seen from `root/`. For messages.
         shown: PathBuf,
         path: PathBuf,
     },
     Source {
         path: PathBuf,
-        signature: u64,
+        stat_hash: u64,
     },
-    /// A directory above some step's output.
-    Above(PathBuf),
+    /// A directory that always exists: it is above some step's output, or above `cells_dir`.
+    AboveOutput(PathBuf),
     /// Written by the step. It can move, so its path follows from its names.
     Staged,
 }
 
 pub(super) struct Node {
-    pub(super) place: Place,
+    pub(super) origin: Origin,
     /// As it was first seen.
     pub(super) attr: Attr,
     names: Vec<Name>,
@@ -47,15 +52,15 @@ pub(super) struct Nodes {
     named: FxHashMap<Name, Ino>,
 }
 
-pub(super) fn made_up_directory() -> Attr {
+pub(super) fn synthetic_directory() -> Attr {
     Attr::made_up(1, FileType::Directory, SystemTime::now())
 }
 
 impl Nodes {
     pub(super) fn new() -> Self {
         let top = Node {
-            place: Place::Top,
-            attr: made_up_directory(),
+            origin: Origin::Top,
+            attr: synthetic_directory(),
             names: Vec::new(),
         };
         Self {
@@ -74,11 +79,21 @@ impl Nodes {
         self.named.get(&(parent, name.to_owned())).copied()
     }
 
-    /// Gives `attr` with the new node's number.
-    pub(super) fn add(&mut self, parent: Ino, name: &OsStr, place: Place, mut attr: Attr) -> Attr {
+    /// Returns `attr` with the new node's number.
+    pub(super) fn add(
+        &mut self,
+        parent: Ino,
+        name: &OsStr,
+        origin: Origin,
+        mut attr: Attr,
+    ) -> Attr {
         attr.ino = self.nodes.len() as Ino + 1;
         let names = Vec::new();
-        self.nodes.push(Node { place, attr, names });
+        self.nodes.push(Node {
+            origin,
+            attr,
+            names,
+        });
         self.link(attr.ino, parent, name);
         attr
     }
@@ -103,14 +118,17 @@ impl Nodes {
 
     /// The path from the repository's root, which is also the one in the stage.
     pub(super) fn path(&self, ino: Ino) -> Result<PathBuf> {
-        let (mut node, mut below) = (self.get(ino)?, Vec::new());
+        let mut node = self.get(ino)?;
+        let mut below = Vec::new();
         let mut path = loop {
-            match &node.place {
-                Place::Top => break PathBuf::from(".."),
-                Place::External => break PathBuf::from("../external"),
-                Place::Cell { shown, path, .. } => break shown.join(path),
-                Place::Source { path, .. } | Place::Above(path) => break path.clone(),
-                Place::Staged => {
+            match &node.origin {
+                Origin::Top => break PathBuf::from(".."),
+                Origin::External => break PathBuf::from("../external"),
+                Origin::Cell { shown, path, .. } => break shown.join(path),
+                Origin::Source { path, .. }
+                | Origin::AboveOutput(path)
+                | Origin::CellsDir(path) => break path.clone(),
+                Origin::Staged => {
                     let (parent, name) = node.names.first().ok_or(Errno::NOENT)?;
                     below.push(name);
                     node = self.get(*parent)?;

@@ -7,44 +7,45 @@ use std::path::{Path, PathBuf};
 use rustix::fs::FileType;
 
 use crate::config::CellName;
-use crate::step::content::{Content, Key};
-use crate::step::graph::{Graph, Id};
+use crate::step::content::{Content, PathKey};
+use crate::step::graph::{Graph, StepId};
 
 #[derive(Default)]
-pub(in crate::step) struct Trace {
-    /// The files that it opened, with the signatures that they had when it first found them.
-    pub(in crate::step) reads: BTreeMap<Key, u64>,
-    pub(in crate::step) probes: BTreeMap<Key, Content>,
-    pub(in crate::step) listings: BTreeMap<Key, BTreeMap<OsString, FileType>>,
-    pub(in crate::step) touched_outputs: BTreeSet<PathBuf>,
+pub(crate) struct Trace {
+    /// The files that it opened, with the stat hashes that they had when it first found them.
+    pub(crate) reads: BTreeMap<PathKey, u64>,
+    pub(crate) probes: BTreeMap<PathKey, Content>,
+    pub(crate) listings: BTreeMap<PathKey, BTreeMap<OsString, FileType>>,
+    pub(crate) touched_outputs: BTreeSet<PathBuf>,
     /// A name that it looked for in `external/`, and that may be a cell which nobody has built.
-    pub(in crate::step) missed_cell: Option<String>,
-    pub(in crate::step) violations: BTreeSet<Violation>,
+    pub(crate) missed_cell: Option<String>,
+    pub(crate) violations: BTreeSet<Violation>,
 }
 
 impl Trace {
+    /// Records a lookup. A path that gave two different answers can match no later state.
     pub(super) fn probe(&mut self, path: &Path, found: Content) {
         let earlier = self
             .probes
-            .entry(Key::new(path))
+            .entry(PathKey::new(path))
             .or_insert_with(|| found.clone());
         if *earlier != found {
-            *earlier = Content::Unsettled;
+            *earlier = Content::Changing;
         }
     }
 }
 
 /// An access that fails the step, even if its command carries on. Causes come before their effects.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::step) enum Violation {
-    Probe(PathBuf, Id),
+pub(crate) enum Violation {
+    Probe(PathBuf, StepId),
     Cell(CellName),
     Read(PathBuf),
     Write(PathBuf),
 }
 
 impl Violation {
-    pub(in crate::step) fn cause(&self, graph: &Graph) -> String {
+    pub(crate) fn cause(&self, graph: &Graph) -> String {
         match self {
             Self::Probe(path, id) => format!(
                 "it probed {}, which step `{}` produces, without declaring it",
@@ -57,12 +58,12 @@ impl Violation {
             }
             Self::Write(path) => format!(
                 "it wrote {}, which is not a declared output",
-                Key::new(path)
+                PathKey::new(path)
             ),
         }
     }
 
-    pub(in crate::step) fn remedy(&self) -> &'static str {
+    pub(crate) fn remedy(&self) -> &'static str {
         match self {
             Self::Probe(..) => "add the path to `inputs`, so that the other step runs first",
             Self::Cell(_) => "add the cell to `cells`",

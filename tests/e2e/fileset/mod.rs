@@ -9,6 +9,7 @@ mod import;
 mod language;
 mod laws;
 mod laziness;
+mod mounts;
 mod nixpkgs;
 
 use crate::harness::{Output, Sandbox};

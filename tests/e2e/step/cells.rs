@@ -64,3 +64,29 @@ fn ctrl_c_ends_a_run_that_is_building_a_cell() {
     running.finish().fails(1, "interrupted");
     assert!(!sandbox.repo().join("out").exists());
 }
+
+#[test]
+fn a_step_finds_its_cells_where_a_mount_in_place_shows_them_and_never_enters_that_mount() {
+    let cell = |name| format!("[cells.{name}]\npath = '{name}'\n");
+    let command = "cat .turnkey/cells/*/x $TURNKEY_CELLS/used/x >out; find . -name x | sort >>out";
+    let user = step("a", command, "**/x", "out") + "cells = ['used']\n";
+    let sandbox = repo(&[cell("used"), cell("other"), user]);
+    sandbox.write("used/x", "1\n");
+    sandbox.write("other/x", "other\n");
+    sandbox.write(".turnkey/.gitignore", "*\n");
+    run(&sandbox, &[]);
+    assert_eq!(sandbox.read("out"), "1\n1\n./other/x\n./used/x\n");
+
+    for backend in ["fuse", "links"] {
+        let mount = ["mount", "--detach", "--backend", backend];
+        sandbox.turnkey(&mount).ok();
+        sandbox.turnkey(&["wait"]).ok();
+        assert_eq!(sandbox.read(".turnkey/cells/other/x"), "other\n");
+        let why = sandbox.turnkey(&["why", "a"]).ok();
+        assert!(!why.contains("cells/"), "{why}");
+        sandbox.turnkey(&["exec", "turnkey", "run"]).ok();
+        assert_eq!(sandbox.read("out"), "1\n1\n./other/x\n./used/x\n");
+        assert_eq!(run(&sandbox, &[]), "", "`exec` changes no step's PATH");
+        sandbox.turnkey(&["unmount"]).ok();
+    }
+}

@@ -54,7 +54,7 @@ fn a_failing_command_publishes_nothing_and_stops_only_what_needs_it() {
     [bad] no luck
     error: step `bad`: its command failed (exit status: 3)
       | no luck
-    hint: mend the command or its inputs; its outputs were left as they were
+    hint: fix the command or its inputs; its outputs were left as they were
     error: step `later`: it needs step `bad`, which failed
     --- exit status 1
     ");

@@ -147,7 +147,7 @@ fn the_environment_is_short_and_all_in_the_fingerprint() {
     let names = sandbox
         .sh("echo $(grep -v '^AWK\\|^SHLVL\\|^_' out | sort)")
         .ok();
-    assert_eq!(names, "HOME OWN PATH PWD TMPDIR\n");
+    assert_eq!(names, "HOME OWN PATH PWD TMPDIR TURNKEY_CELLS\n");
     assert_eq!(run_with("SECRET", "2"), "a  up to date\n");
     assert_eq!(
         run_with("LANG", "C"),

@@ -7,9 +7,9 @@ use rnix::ast::BinOpKind;
 
 use super::value::{Text, Value};
 
-/// A byte in one of the machine's files.
+/// A byte in one of the evaluator's files.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Place {
+pub(super) struct Position {
     pub(super) file: u32,
     pub(super) offset: u32,
 }
@@ -17,7 +17,7 @@ pub(super) struct Place {
 pub(super) type Code = Arc<Node>;
 
 pub(super) struct Node {
-    pub(super) place: Place,
+    pub(super) position: Position,
     pub(super) expr: Expr,
 }
 

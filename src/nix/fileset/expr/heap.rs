@@ -1,10 +1,13 @@
 //! Where lazy values and scopes live, and the limits on an evaluation.
+//!
+//! Values refer to each other by index, and all are freed together. The exception is a filter, which
+//! runs once for each file: what it allocates is freed after each call, where that is safe.
 
 use std::cell::{Cell, RefCell};
 use std::mem;
 
-use super::code::{Code, Place};
-use super::fault::{Fault, Outcome};
+use super::code::{Code, Position};
+use super::error::{EvalError, EvalResult};
 use super::value::{Attrs, Text, Value};
 
 /// Evaluations within evaluations. A call of a function takes about three.
@@ -22,6 +25,7 @@ pub(super) struct Thunk(usize);
 #[derive(Clone, Copy)]
 pub(super) struct Scope(Option<usize>);
 
+/// How far a thunk has been evaluated.
 #[derive(Clone)]
 pub(super) enum State {
     Code(Code, Scope),
@@ -30,6 +34,7 @@ pub(super) enum State {
     Done(Value),
 }
 
+/// The names that one level of a scope adds.
 #[derive(Clone)]
 pub(super) enum Frame {
     One(Text, Thunk),
@@ -39,9 +44,9 @@ pub(super) enum Frame {
 
 #[derive(Default)]
 pub(super) struct Heap {
-    thunks: RefCell<Vec<(State, Option<Place>)>>,
+    thunks: RefCell<Vec<(State, Option<Position>)>>,
     scopes: RefCell<Vec<(Frame, Scope)>>,
-    /// The first thunk that was written since [`Heap::briefly`] began.
+    /// The first thunk that was written since [`Heap::run_filter`] began.
     oldest_written: Cell<usize>,
     depth: Cell<usize>,
     steps: Cell<usize>,
@@ -55,13 +60,13 @@ impl Scope {
 
 impl Heap {
     pub(super) fn thunk(&self, state: State) -> Thunk {
-        let place = match &state {
-            State::Code(code, _) => Some(code.place),
+        let position = match &state {
+            State::Code(code, _) => Some(code.position),
             _ => None,
         };
-        self.charge(size_of::<(State, Option<Place>, Thunk)>());
+        self.charge(size_of::<(State, Option<Position>, Thunk)>());
         let mut thunks = self.thunks.borrow_mut();
-        thunks.push((state, place));
+        thunks.push((state, position));
         Thunk(thunks.len() - 1)
     }
 
@@ -74,7 +79,7 @@ impl Heap {
     }
 
     /// Where the thunk's expression was written.
-    pub(super) fn place(&self, thunk: Thunk) -> Option<Place> {
+    pub(super) fn position(&self, thunk: Thunk) -> Option<Position> {
         self.thunks.borrow()[thunk.0].1
     }
 
@@ -99,8 +104,8 @@ impl Heap {
     pub(super) fn recursive_scope(
         &self,
         parent: Scope,
-        bind: impl FnOnce(Scope) -> Outcome<Attrs>,
-    ) -> Outcome<(Scope, Attrs)> {
+        bind: impl FnOnce(Scope) -> EvalResult<Attrs>,
+    ) -> EvalResult<(Scope, Attrs)> {
         let index = self.scopes.borrow().len();
         let scope = self.scope(Frame::Many(Attrs::default()), parent);
         let attrs = bind(scope)?;
@@ -125,9 +130,11 @@ impl Heap {
     }
 
     /// Runs a filter, and frees what it made unless an older value has come to refer to that.
-    pub(super) fn briefly(&self, filter: impl FnOnce() -> Outcome<bool>) -> Outcome<bool> {
-        let (thunks, scopes) = (self.thunks.borrow().len(), self.scopes.borrow().len());
-        let (steps, bytes) = (self.steps.get(), self.bytes.get());
+    pub(super) fn run_filter(&self, filter: impl FnOnce() -> EvalResult<bool>) -> EvalResult<bool> {
+        let thunks = self.thunks.borrow().len();
+        let scopes = self.scopes.borrow().len();
+        let steps = self.steps.get();
+        let bytes = self.bytes.get();
         let oldest_written = self.oldest_written.replace(usize::MAX);
         let nested = self.in_filter.replace(true);
         let verdict = filter();
@@ -145,35 +152,39 @@ impl Heap {
     }
 
     /// Runs `work` as many `levels` deeper, unless a limit has been passed.
-    pub(super) fn nested<T>(&self, levels: usize, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+    pub(super) fn nested<T>(
+        &self,
+        levels: usize,
+        work: impl FnOnce() -> EvalResult<T>,
+    ) -> EvalResult<T> {
         self.steps.update(|steps| steps + 1);
         let depth = self.depth.replace(self.depth.get() + levels);
-        let outcome = match self.check() {
+        let result = match self.check() {
             Ok(()) => work(),
-            Err(fault) => Err(fault),
+            Err(error) => Err(error),
         };
         self.depth.set(depth);
-        outcome
+        result
     }
 
     /// Asks for `bytes` before they are allocated.
-    pub(super) fn reserve(&self, bytes: usize) -> Outcome<()> {
+    pub(super) fn reserve(&self, bytes: usize) -> EvalResult<()> {
         self.charge(bytes);
         self.check()
     }
 
     /// Asks for room for `count` list items or attributes.
-    pub(super) fn reserve_items(&self, count: usize) -> Outcome<()> {
+    pub(super) fn reserve_items(&self, count: usize) -> EvalResult<()> {
         self.reserve(count.saturating_mul(mem::size_of::<(Text, Thunk)>()))
     }
 
     /// Counts the time that it takes to go through `bytes` of text.
-    pub(super) fn scan(&self, bytes: usize) {
+    pub(super) fn charge_scan(&self, bytes: usize) {
         self.steps.update(|steps| steps + bytes / BYTES_PER_STEP);
     }
 
     /// Runs work that takes far longer than a step, and far more stack, such as a walk of the disk.
-    pub(super) fn heavy<T>(&self, work: impl FnOnce() -> Outcome<T>) -> Outcome<T> {
+    pub(super) fn expensive<T>(&self, work: impl FnOnce() -> EvalResult<T>) -> EvalResult<T> {
         self.steps.update(|steps| steps + MAX_STEPS / 2000);
         self.nested(MAX_DEPTH / 10, work)
     }
@@ -182,7 +193,7 @@ impl Heap {
         self.bytes.update(|used| used.saturating_add(bytes));
     }
 
-    fn check(&self) -> Outcome<()> {
+    fn check(&self) -> EvalResult<()> {
         let excess = if self.depth.get() > MAX_DEPTH {
             format!("is nested more than {MAX_DEPTH} levels deep")
         } else if self.steps.get() > MAX_STEPS {
@@ -192,7 +203,7 @@ impl Heap {
         } else {
             return Ok(());
         };
-        Err(Fault::new(
+        Err(EvalError::new(
             format!("the evaluation {excess}, which is past the limit: is the recursion endless?"),
             "look for a function that always calls itself; join many sets with one `unions`",
         ))

@@ -3,9 +3,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock};
 
-use super::fault::{Fault, Outcome};
+use super::error::{EvalError, EvalResult};
+use super::evaluator::Evaluator;
 use super::heap::Thunk;
-use super::machine::Machine;
 use super::value::{Value, shown};
 use super::{builtins, sets};
 use crate::error::nearest;
@@ -23,11 +23,12 @@ pub(super) enum Library {
     Strings,
 }
 
-pub(super) type Run = fn(&Machine, &[Thunk]) -> Outcome<Value>;
+pub(super) type Run = fn(&Evaluator, &[Thunk]) -> EvalResult<Value>;
 
+/// A function that is implemented in Rust.
 pub(super) struct Builtin {
     name: &'static str,
-    homes: &'static [Library],
+    libraries: &'static [Library],
     pub(super) arity: usize,
     pub(super) run: Run,
 }
@@ -37,9 +38,9 @@ const OTHER_GLOBALS: &str = "break derivation derivationStrict fetchGit fetchMer
     fetchTarball fetchTree fromTOML placeholder removeAttrs scopedImport";
 
 static MEMBERS: LazyLock<HashMap<(Library, &[u8]), Value>> = LazyLock::new(|| {
-    use Library::*;
+    use Library::{Builtins, Fileset, Global, Lib, Lists, Sources, Strings};
     let functions = builtins::ALL.iter().chain(sets::ALL);
-    let functions = functions.map(|builtin| (builtin.name, builtin.homes, builtin.value(&[])));
+    let functions = functions.map(|builtin| (builtin.name, builtin.libraries, builtin.value(&[])));
     let constants: [(_, &[_], _); 9] = [
         ("true", &[Global, Builtins], Value::Bool(true)),
         ("false", &[Global, Builtins], Value::Bool(false)),
@@ -52,11 +53,11 @@ static MEMBERS: LazyLock<HashMap<(Library, &[u8]), Value>> = LazyLock::new(|| {
         ("empty", &[Fileset], sets::empty()),
     ];
     let mut members = HashMap::new();
-    for (name, homes, value) in functions.chain(constants) {
+    for (name, libraries, value) in functions.chain(constants) {
         members.extend(
-            homes
+            libraries
                 .iter()
-                .map(|home| ((*home, name.as_bytes()), value.clone())),
+                .map(|library| ((*library, name.as_bytes()), value.clone())),
         );
     }
     members
@@ -65,13 +66,13 @@ static MEMBERS: LazyLock<HashMap<(Library, &[u8]), Value>> = LazyLock::new(|| {
 impl Builtin {
     pub(super) const fn new(
         name: &'static str,
-        homes: &'static [Library],
+        libraries: &'static [Library],
         arity: usize,
         run: Run,
     ) -> Self {
         Self {
             name,
-            homes,
+            libraries,
             arity,
             run,
         }
@@ -84,9 +85,9 @@ impl Builtin {
 
 impl Library {
     /// `None` if the library lacks the name in Nix too, or if that is not known.
-    pub(super) fn member(self, name: &[u8]) -> Option<Outcome<Value>> {
+    pub(super) fn member(self, name: &[u8]) -> Option<EvalResult<Value>> {
         // These have the name of a member of `lib.fileset`, and another meaning.
-        let namesake = matches!(
+        let has_other_meaning = matches!(
             (self, name),
             (Self::Lib, b"trace" | b"traceVal" | b"toList")
                 | (Self::Builtins | Self::Sources, b"trace")
@@ -94,7 +95,7 @@ impl Library {
         );
         match MEMBERS.get(&(self, name)) {
             Some(value) => Some(Ok(value.clone())),
-            None => namesake.then(|| Err(self.lacks(name))),
+            None => has_other_meaning.then(|| Err(self.unsupported_member(name))),
         }
     }
 
@@ -103,7 +104,8 @@ impl Library {
         self == Self::Fileset
     }
 
-    pub(super) fn lacks(self, name: &[u8]) -> Fault {
+    /// The error for a member that is not known here.
+    pub(super) fn unsupported_member(self, name: &[u8]) -> EvalError {
         let path = match self {
             Self::Global => "",
             Self::Builtins => "builtins.",
@@ -115,7 +117,7 @@ impl Library {
         };
         let mut known: Vec<_> = self.names().collect();
         known.sort_unstable();
-        Fault::new(
+        EvalError::new(
             format!(
                 "`{path}{}` is not supported in file set expressions",
                 shown(name)
@@ -125,27 +127,29 @@ impl Library {
     }
 
     fn names(self) -> impl Iterator<Item = &'static str> {
-        let own = MEMBERS.keys().filter(move |(home, _)| *home == self);
+        let own = MEMBERS.keys().filter(move |(library, _)| *library == self);
         own.filter_map(|(_, name)| str::from_utf8(name).ok())
     }
 }
 
-pub(super) fn global(name: &[u8]) -> Option<Outcome<Value>> {
+pub(super) fn global(name: &[u8]) -> Option<EvalResult<Value>> {
     let mut others = OTHER_GLOBALS.split(' ');
     Library::Global.member(name).or_else(|| {
         let is_global = name.starts_with(b"__") || others.any(|other| other.as_bytes() == name);
-        is_global.then(|| Err(Library::Global.lacks(name)))
+        is_global.then(|| Err(Library::Global.unsupported_member(name)))
     })
 }
 
-pub(super) fn undefined(name: &[u8]) -> Fault {
+pub(super) fn undefined(name: &[u8]) -> EvalError {
     let shown = shown(name);
     let hint = if Library::Lib.member(name).is_some() {
         format!("write `lib.{shown}`")
     } else {
-        let near = nearest(&shown, Library::Fileset.names()).unwrap_or("union");
-        format!("for a path write ./{shown}; the nearest function is `{near}`")
+        match nearest(&shown, Library::Fileset.names()) {
+            Some(near) => format!("for a path write ./{shown}; the nearest function is `{near}`"),
+            None => format!("for a path write ./{shown}"),
+        }
     };
     let message = format!("undefined variable `{shown}`: it is unknown, or not supported here");
-    Fault::new(message, hint)
+    EvalError::new(message, hint)
 }

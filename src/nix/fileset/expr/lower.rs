@@ -1,17 +1,21 @@
-//! Turns the tree of `rnix` into [`Code`].
+//! Lowering: turns the syntax tree of `rnix` into [`Code`].
+//!
+//! What is not supported becomes [`Expr::Unsupported`], so it is an error only if it is evaluated.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::mem;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use rnix::ast::{self, BinOpKind, InterpolPart, LiteralKind, UnaryOpKind};
+use rnix::ast::{self, BinOpKind, HasEntry, InterpolPart, LiteralKind, UnaryOpKind};
 use rnix::{NodeOrToken, SyntaxNode};
 use rowan::ast::AstNode;
 
-use super::code::{Code, Expr, Formals, Lambda, Node, Place};
-use super::fault::{Fault, Outcome};
-use super::value::{Text, Value};
+use super::code::{Binding, Bindings, Code, Expr, Formals, Lambda, Node, Position};
+use super::error::{EvalError, EvalResult};
+use super::value::{Text, Value, shown};
 use crate::nix::fileset::syntax::excerpt;
 
 pub(super) struct Lowering<'a> {
@@ -20,7 +24,7 @@ pub(super) struct Lowering<'a> {
 }
 
 impl Lowering<'_> {
-    pub(super) fn expr(&self, expr: Option<ast::Expr>) -> Outcome<Code> {
+    pub(super) fn expr(&self, expr: Option<ast::Expr>) -> EvalResult<Code> {
         match present(expr)? {
             ast::Expr::Root(root) => self.expr(root.expr()),
             ast::Expr::Paren(paren) => self.expr(paren.expr()),
@@ -28,19 +32,19 @@ impl Lowering<'_> {
         }
     }
 
-    pub(super) fn node(&self, syntax: &SyntaxNode, expr: Expr) -> Code {
-        let place = self.place(syntax);
-        Arc::new(Node { place, expr })
+    fn node(&self, syntax: &SyntaxNode, expr: Expr) -> Code {
+        let position = self.position(syntax);
+        Arc::new(Node { position, expr })
     }
 
-    pub(super) fn place(&self, syntax: &SyntaxNode) -> Place {
-        Place {
+    fn position(&self, syntax: &SyntaxNode) -> Position {
+        Position {
             file: self.file,
             offset: syntax.text_range().start().into(),
         }
     }
 
-    fn inner(&self, expr: &ast::Expr) -> Outcome<Expr> {
+    fn inner(&self, expr: &ast::Expr) -> EvalResult<Expr> {
         use ast::Expr as E;
         Ok(match expr {
             E::Ident(ident) => Expr::Variable(name(ident)),
@@ -61,7 +65,7 @@ impl Lowering<'_> {
             },
             E::List(list) => {
                 let items = list.items().map(|item| self.expr(Some(item)));
-                Expr::List(items.collect::<Outcome<_>>()?)
+                Expr::List(items.collect::<EvalResult<_>>()?)
             }
             E::AttrSet(set) if set.rec_token().is_some() => {
                 Expr::RecursiveAttrs(self.bindings(set)?)
@@ -99,11 +103,11 @@ impl Lowering<'_> {
         })
     }
 
-    fn optional(&self, expr: Option<ast::Expr>) -> Outcome<Option<Code>> {
+    fn optional(&self, expr: Option<ast::Expr>) -> EvalResult<Option<Code>> {
         expr.map(|expr| self.expr(Some(expr))).transpose()
     }
 
-    fn string(&self, string: &ast::Str) -> Outcome<Expr> {
+    fn string(&self, string: &ast::Str) -> EvalResult<Expr> {
         let parts = string.normalized_parts();
         let literal = |part: &InterpolPart<String>| match part {
             InterpolPart::Literal(text) => Some(text.clone()),
@@ -116,11 +120,11 @@ impl Lowering<'_> {
             InterpolPart::Literal(text) => Ok(self.text(string.syntax(), text.as_bytes())),
             InterpolPart::Interpolation(inner) => self.expr(inner.expr()),
         });
-        Ok(Expr::String(parts.collect::<Outcome<_>>()?))
+        Ok(Expr::String(parts.collect::<EvalResult<_>>()?))
     }
 
     /// A path literal that starts at `start`, which it spells as `prefix`.
-    fn path(&self, path: &ast::Expr, start: &Path, prefix: &str) -> Outcome<Expr> {
+    fn path(&self, path: &ast::Expr, start: &Path, prefix: &str) -> EvalResult<Expr> {
         let syntax = path.syntax();
         let mut pieces = syntax.children_with_tokens();
         let first = present(pieces.next().and_then(NodeOrToken::into_token))?;
@@ -138,17 +142,17 @@ impl Lowering<'_> {
                 NodeOrToken::Token(token) => self.text(syntax, token.text().as_bytes()),
             });
         }
-        Ok(match parts.len() {
-            1 => Expr::Constant(Value::path(&first)),
-            _ => Expr::Path(parts),
-        })
+        if parts.len() == 1 {
+            return Ok(Expr::Constant(Value::path(&first)));
+        }
+        Ok(Expr::Path(parts))
     }
 
     fn text(&self, syntax: &SyntaxNode, text: &[u8]) -> Code {
         self.node(syntax, Expr::Constant(Value::string(text)))
     }
 
-    fn lambda(&self, lambda: &ast::Lambda) -> Outcome<Lambda> {
+    fn lambda(&self, lambda: &ast::Lambda) -> EvalResult<Lambda> {
         let (whole, formals) = match present(lambda.param())? {
             ast::Param::IdentParam(parameter) => (parameter.ident(), None),
             ast::Param::Pattern(pattern) => {
@@ -159,7 +163,7 @@ impl Lowering<'_> {
                         .insert(name.clone(), self.optional(entry.default())?)
                         .is_some()
                     {
-                        return Err(super::bindings::twice(&name, self.place(entry.syntax())));
+                        return Err(defined_twice(&name, self.position(entry.syntax())));
                     }
                 }
                 let ellipsis = pattern.ellipsis_token().is_some();
@@ -174,17 +178,113 @@ impl Lowering<'_> {
         })
     }
 
-    pub(super) fn attr_path(&self, path: Option<ast::Attrpath>) -> Outcome<Vec<Code>> {
+    fn attr_path(&self, path: Option<ast::Attrpath>) -> EvalResult<Vec<Code>> {
         present(path)?.attrs().map(|attr| self.attr(attr)).collect()
     }
 
-    pub(super) fn attr(&self, attr: ast::Attr) -> Outcome<Code> {
+    fn attr(&self, attr: ast::Attr) -> EvalResult<Code> {
         match attr {
             ast::Attr::Ident(ident) => Ok(self.text(ident.syntax(), &name(&ident))),
             ast::Attr::Str(string) => self.expr(Some(string.into())),
             ast::Attr::Dynamic(dynamic) => self.expr(dynamic.expr()),
         }
     }
+
+    /// The bindings of a `let` or of an attribute set.
+    fn bindings(&self, owner: &impl HasEntry) -> EvalResult<Bindings> {
+        let mut bindings = Bindings::new();
+        for entry in owner.entries() {
+            match entry {
+                ast::Entry::AttrpathValue(entry) => {
+                    // `a.b = c` is `a = { b = c; }`, merged with the other bindings of `a`.
+                    let mut code = self.expr(entry.value())?;
+                    let path = self.attr_path(entry.attrpath())?;
+                    for (index, key) in path.iter().enumerate().rev() {
+                        let name = fixed_name(key)?;
+                        let binding = Binding {
+                            code,
+                            inherited: false,
+                        };
+                        if index == 0 {
+                            insert(&mut bindings, name, binding, key.position)?;
+                            break;
+                        }
+                        code = node_at(key, Expr::Attrs([(name, binding)].into()));
+                    }
+                }
+                ast::Entry::Inherit(inherit) => {
+                    let from = inherit.from().map(|from| self.expr(from.expr()));
+                    let from = from.transpose()?;
+                    for attr in inherit.attrs() {
+                        let key = self.attr(attr)?;
+                        let name = fixed_name(&key)?;
+                        let expr = match &from {
+                            Some(from) => Expr::Select(from.clone(), vec![key.clone()], None),
+                            None => Expr::Variable(name.clone()),
+                        };
+                        let code = node_at(&key, expr);
+                        let inherited = from.is_none();
+                        insert(
+                            &mut bindings,
+                            name,
+                            Binding { code, inherited },
+                            key.position,
+                        )?;
+                    }
+                }
+            }
+        }
+        Ok(bindings)
+    }
+}
+
+fn defined_twice(name: &[u8], position: Position) -> EvalError {
+    let message = format!("`{}` is defined twice", shown(name));
+    EvalError::new(message, "remove or rename one of them").at(position)
+}
+
+/// Adds a binding. As in Nix, two literal attribute sets of one name are merged.
+fn insert(
+    bindings: &mut Bindings,
+    name: Text,
+    mut new: Binding,
+    position: Position,
+) -> EvalResult<()> {
+    let old = match bindings.entry(name.clone()) {
+        Entry::Occupied(old) => old.into_mut(),
+        Entry::Vacant(free) => {
+            free.insert(new);
+            return Ok(());
+        }
+    };
+    let (Some(old), Some(new)) = (literal_attrs(old), literal_attrs(&mut new)) else {
+        return Err(defined_twice(&name, position));
+    };
+    for (name, binding) in mem::take(new) {
+        insert(old, name, binding, position)?;
+    }
+    Ok(())
+}
+
+fn literal_attrs(binding: &mut Binding) -> Option<&mut Bindings> {
+    match &mut Arc::get_mut(&mut binding.code)?.expr {
+        Expr::Attrs(bindings) => Some(bindings),
+        _ => None,
+    }
+}
+
+fn fixed_name(key: &Code) -> EvalResult<Text> {
+    match &key.expr {
+        Expr::Constant(Value::String(name)) => Ok(name.clone()),
+        _ => Err(
+            EvalError::unsupported("defining an attribute with a computed name").at(key.position),
+        ),
+    }
+}
+
+fn node_at(key: &Code, expr: Expr) -> Code {
+    let position = key.position;
+    Arc::new(Node { position, expr })
 }
 
 fn name(ident: &ast::Ident) -> Text {
@@ -196,6 +296,6 @@ fn unsupported(what: &str, expr: &ast::Expr) -> Expr {
 }
 
 /// Every part is there in a tree that was parsed without an error.
-fn present<T>(part: Option<T>) -> Outcome<T> {
-    part.ok_or_else(|| Fault::new("syntax error: a part is missing", "complete the expression"))
+fn present<T>(part: Option<T>) -> EvalResult<T> {
+    part.ok_or_else(|| EvalError::new("syntax error: a part is missing", "complete the expression"))
 }

@@ -1,15 +1,19 @@
 //! Evaluates the part of the Nix language that file sets are written in.
+//!
+//! `lower` turns parsed text into `code`, and the `evaluator` runs that lazily, with its values on a
+//! `heap`. The functions that an expression can call are listed in `sets` and `builtins`; to add one,
+//! add a row to the table `ALL` there. Whatever is not supported is an error, never a guess.
 
 mod arguments;
-mod bindings;
+
 mod builtins;
 mod code;
-mod eval;
-mod fault;
+
+mod error;
+mod evaluator;
 mod heap;
 mod library;
 mod lower;
-mod machine;
 mod operators;
 mod pattern;
 mod sets;
@@ -17,7 +21,7 @@ mod value;
 
 use std::path::{Path, PathBuf};
 
-use self::machine::{Machine, Shared};
+use self::evaluator::{Evaluator, SharedEvaluator};
 use super::disk::{Consulted, Disk};
 use super::{FileSet, Source, stack};
 use crate::error::Result;
@@ -25,7 +29,7 @@ use crate::error::Result;
 /// An evaluated expression: its set, or why it has none. The filters of the set call back into the
 /// evaluator, so they work for as long as this lives.
 pub(crate) struct Expression {
-    machine: Shared,
+    evaluator: SharedEvaluator,
     disk: Disk,
     set: Result<FileSet>,
 }
@@ -37,14 +41,18 @@ impl Expression {
     pub(crate) fn evaluate(name: &str, text: &str, directory: &Path, mounts: &[PathBuf]) -> Self {
         let skipped = mounts.iter().filter(|mount| !directory.starts_with(mount));
         let disk = Disk::skipping(skipped.cloned().collect());
-        let machine = Machine::shared(disk.clone());
-        let set = stack::on_large_stack(|| machine.lock().run(name, text, directory));
-        Self { machine, disk, set }
+        let evaluator = Evaluator::shared(disk.clone());
+        let set = stack::on_large_stack(|| evaluator.lock().run(name, text, directory));
+        Self {
+            evaluator,
+            disk,
+            set,
+        }
     }
 
     /// Evaluates the expression in the file at `path`, or in its `default.nix`.
     pub(crate) fn read(path: &Path, mounts: &[PathBuf]) -> Result<Self> {
-        let (file, text) = machine::read(path)?;
+        let (file, text) = evaluator::read(path)?;
         let directory = file.parent().unwrap_or(&file);
         let name = if path.is_dir() { &file } else { path }.to_string_lossy();
         Ok(Self::evaluate(&name, &text, directory, mounts))
@@ -68,7 +76,7 @@ impl Expression {
     }
 
     pub(super) fn consulted(&self) -> Consulted {
-        self.machine.lock().consulted.borrow().clone()
+        self.evaluator.lock().consulted.borrow().clone()
     }
 }
 

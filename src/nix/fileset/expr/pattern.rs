@@ -6,26 +6,26 @@ use std::sync::Arc;
 
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::fault::{Fault, Outcome};
+use super::error::{EvalError, EvalResult};
 use super::heap::Heap;
 use super::value::{Text, shown};
 
 const MAX_COMPILED_BYTES: usize = 256 << 10;
-const MAX_KEPT: usize = 64;
+const MAX_CACHED: usize = 64;
 const SPECIAL: &[u8] = br".[\()*+?{|^$";
 const CLASSES: &str = "alnum alpha blank cntrl digit graph lower print punct space upper xdigit";
 
 /// Keeps patterns compiled from one file to the next.
 #[derive(Default)]
-pub(super) struct Patterns(RefCell<HashMap<Text, Arc<Regex>>>);
+pub(super) struct RegexCache(RefCell<HashMap<Text, Arc<Regex>>>);
 
-impl Patterns {
-    pub(super) fn compile(&self, pattern: &Text, heap: &Heap) -> Outcome<Arc<Regex>> {
-        let mut kept = self.0.borrow_mut();
-        if let Some(regex) = kept.get(pattern) {
+impl RegexCache {
+    pub(super) fn compile(&self, pattern: &Text, heap: &Heap) -> EvalResult<Arc<Regex>> {
+        let mut cache = self.0.borrow_mut();
+        if let Some(regex) = cache.get(pattern) {
             return Ok(regex.clone());
         }
-        heap.scan(MAX_COMPILED_BYTES);
+        heap.charge_scan(MAX_COMPILED_BYTES);
         let fits = Some(pattern).filter(|pattern| pattern.len() < MAX_COMPILED_BYTES / 16);
         let regex = fits
             .and_then(|pattern| translate(pattern))
@@ -38,7 +38,7 @@ impl Patterns {
                 builder.build().ok().map(Arc::new)
             });
         let regex = regex.ok_or_else(|| {
-            Fault::new(
+            EvalError::new(
                 format!(
                     "the regular expression '{}' is invalid, or not supported",
                     shown(pattern)
@@ -46,8 +46,8 @@ impl Patterns {
                 r"`match` takes POSIX extended syntax: write [0-9] for \d, and .* for a glob's *",
             )
         })?;
-        if kept.len() < MAX_KEPT {
-            kept.insert(pattern.clone(), regex.clone());
+        if cache.len() < MAX_CACHED {
+            cache.insert(pattern.clone(), regex.clone());
         }
         Ok(regex)
     }
@@ -106,7 +106,9 @@ fn bracket(rest: &mut &[u8]) -> Option<String> {
             [b'[', b'.' | b'=', ..] | [_, b'-', b'[', b'.' | b'=' | b':', ..] | [] => return None,
             [low, b'-', high, after @ ..] if *high != b']' => {
                 // Nix compares the ends of a range as signed bytes.
-                (low.is_ascii() == high.is_ascii()).then_some(())?;
+                if low.is_ascii() != high.is_ascii() {
+                    return None;
+                }
                 out += &format!("{}-{}", literal(*low), literal(*high));
                 after
             }

@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::code::Lambda;
-use super::fault::{Fault, Outcome};
+use super::error::{EvalError, EvalResult};
 use super::heap::{Scope, Thunk};
 use super::library::{Builtin, Library};
 use crate::nix::fileset::FileSet;
@@ -31,7 +31,7 @@ pub(super) enum Value {
     Builtin(&'static Builtin, Arc<[Thunk]>),
     Library(Library),
     Set(Arc<Set>),
-    /// What `lib.cleanSource` and its kin give: the path that they started from, and what is kept.
+    /// What `lib.cleanSource` and similar functions return: the path that they started from, and what is kept.
     Source(Arc<(Found, Set)>),
 }
 
@@ -91,45 +91,46 @@ impl Value {
         }
     }
 
-    pub(super) fn is_not(&self, wanted: &str) -> Fault {
-        let hint = match self {
-            _ if self.is_function() => "an argument may be missing, or parentheses around a call",
-            _ => "check the order and the types of the arguments",
+    pub(super) fn type_error(&self, wanted: &str) -> EvalError {
+        let hint = if self.is_function() {
+            "an argument may be missing, or parentheses around a call"
+        } else {
+            "check the order and the types of the arguments"
         };
-        Fault::new(
+        EvalError::new(
             format!("expected {wanted}, but found {}", self.describe()),
             hint,
         )
     }
 
-    pub(super) fn into_bool(self) -> Outcome<bool> {
+    pub(super) fn into_bool(self) -> EvalResult<bool> {
         match self {
             Self::Bool(value) => Ok(value),
-            other => Err(other.is_not("a Boolean")),
+            other => Err(other.type_error("a Boolean")),
         }
     }
 
-    pub(super) fn into_string(self) -> Outcome<Text> {
+    pub(super) fn into_string(self) -> EvalResult<Text> {
         match self {
             Self::String(text) => Ok(text),
-            other => Err(other.is_not("a string")),
+            other => Err(other.type_error("a string")),
         }
     }
 
-    pub(super) fn into_list(self) -> Outcome<Arc<[Thunk]>> {
+    pub(super) fn into_list(self) -> EvalResult<Arc<[Thunk]>> {
         match self {
             Self::List(items) => Ok(items),
-            other => Err(other.is_not("a list")),
+            other => Err(other.type_error("a list")),
         }
     }
 
-    pub(super) fn into_attrs(self) -> Outcome<Attrs> {
+    pub(super) fn into_attrs(self) -> EvalResult<Attrs> {
         match self {
             Self::Attrs(attrs) => Ok(attrs),
-            Self::Library(_) | Self::Set(_) | Self::Source(_) => Err(Fault::unsupported(
+            Self::Library(_) | Self::Set(_) | Self::Source(_) => Err(EvalError::unsupported(
                 "looking at all the attributes of a library, a file set or a source",
             )),
-            other => Err(other.is_not("an attribute set")),
+            other => Err(other.type_error("an attribute set")),
         }
     }
 }

@@ -11,7 +11,7 @@ use super::read::{self, ReadError, Reader, Status};
 use crate::error::Error;
 use crate::nix::fileset::FileType;
 
-/// Files up to this size are read prefetched by other threads.
+/// Files up to this size are read ahead by other threads.
 const SMALL_FILE: u64 = 16 << 10;
 const BUFFER: usize = 128 << 10;
 /// The components of an entry's path. Current versions of Nix refuse more.

@@ -1,111 +1,22 @@
-//! Which policy and timeout apply, among the places that can name one.
+//! Which policy decides a request to a running mount.
+//!
+//! Each setting comes from the first of: the caller's variables, the latest running `exec`, and the
+//! mount's own configuration.
 
 use std::collections::BTreeMap;
-use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::RwLock;
-use serde::{Deserialize, Serialize};
 
-use super::{BoxedPolicy, DEFAULT_TIMEOUT, FileClass, OperationType, PolicyDecision, SystemState};
-use crate::error::{Error, Result};
-
-pub(crate) const POLICY_VARIABLE: &str = "TURNKEY_ACCESS_POLICY";
-pub(crate) const TIMEOUT_VARIABLE: &str = "TURNKEY_BLOCK_TIMEOUT";
-
-/// A built-in policy, as users name it.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase", try_from = "String")]
-pub(crate) enum PolicyName {
-    Strict,
-    Lenient,
-    Ci,
-    #[default]
-    Development,
-}
-
-impl PolicyName {
-    pub(crate) const ALL: [Self; 4] = [Self::Strict, Self::Lenient, Self::Ci, Self::Development];
-
-    pub(crate) fn as_str(self) -> &'static str {
-        match self {
-            Self::Strict => "strict",
-            Self::Lenient => "lenient",
-            Self::Ci => "ci",
-            Self::Development => "development",
-        }
-    }
-}
-
-impl FromStr for PolicyName {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        Self::ALL
-            .into_iter()
-            .find(|name| name.as_str().eq_ignore_ascii_case(text.trim()))
-            .ok_or_else(|| {
-                Error::usage(format!("unknown access policy {text:?}"))
-                    .hint("use strict, lenient, ci or development")
-            })
-    }
-}
-
-impl TryFrom<String> for PolicyName {
-    type Error = Error;
-
-    fn try_from(text: String) -> Result<Self> {
-        text.parse()
-    }
-}
-
-/// Reads a positive number of seconds.
-pub(crate) fn parse_timeout(text: &str) -> Result<Duration> {
-    let seconds = text.trim().parse::<f64>().ok();
-    seconds
-        .and_then(|seconds| Duration::try_from_secs_f64(seconds).ok())
-        .filter(|timeout| !timeout.is_zero())
-        .ok_or_else(|| {
-            Error::usage(format!("{text:?} is not a valid block timeout"))
-                .hint("give a positive number of seconds; the ci policy never waits")
-        })
-}
-
-/// What one place, such as a flag or a file, says about access. It may leave either part open.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Access {
-    pub(crate) policy: Option<PolicyName>,
-    pub(crate) timeout: Option<Duration>,
-}
-
-impl Access {
-    /// Fills what this leaves open from `weaker`.
-    #[must_use]
-    pub(crate) fn or(self, weaker: Self) -> Self {
-        Self {
-            policy: self.policy.or(weaker.policy),
-            timeout: self.timeout.or(weaker.timeout),
-        }
-    }
-
-    /// Reads the two variables through `get`. An empty one counts as unset.
-    pub(crate) fn from_variables(get: impl Fn(&str) -> Option<String>) -> Result<Self> {
-        let get = |name: &str| get(name).filter(|value| !value.is_empty());
-        Ok(Self {
-            policy: get(POLICY_VARIABLE)
-                .map(|text| text.parse().map_err(|e: Error| e.about(POLICY_VARIABLE)))
-                .transpose()?,
-            timeout: get(TIMEOUT_VARIABLE)
-                .map(|text| parse_timeout(&text).map_err(|e| e.about(TIMEOUT_VARIABLE)))
-                .transpose()?,
-        })
-    }
-}
+use super::access::Access;
+use super::types::{
+    BoxedPolicy, DEFAULT_TIMEOUT, FileClass, OperationType, PolicyDecision, SystemState,
+};
 
 /// The policy of a running mount.
 pub(crate) struct MountPolicy {
-    /// A library user's own. It stands in for whatever policy `base` names.
+    /// A policy from a user of the library. It replaces whatever policy `base` names.
     custom: Option<BoxedPolicy>,
     layers: RwLock<Layers>,
 }
@@ -117,11 +28,14 @@ struct Layers {
 }
 
 /// Keeps an override in force until it is dropped.
-pub(crate) struct Override(Arc<MountPolicy>, u64);
+pub(crate) struct Override {
+    policy: Arc<MountPolicy>,
+    key: u64,
+}
 
 impl Drop for Override {
     fn drop(&mut self) {
-        self.0.layers.write().overrides.remove(&self.1);
+        self.policy.layers.write().overrides.remove(&self.key);
     }
 }
 
@@ -142,7 +56,10 @@ impl MountPolicy {
         let overrides = &mut self.layers.write().overrides;
         let key = overrides.last_key_value().map_or(0, |(key, _)| key + 1);
         overrides.insert(key, access);
-        Override(Arc::clone(self), key)
+        Override {
+            policy: Arc::clone(self),
+            key,
+        }
     }
 
     pub(crate) fn needs_every_operation(&self) -> bool {
@@ -198,6 +115,7 @@ impl MountPolicy {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::policy::POLICY_VARIABLE;
 
     fn named(policy: &str) -> Access {
         Access::from_variables(|name| (name == POLICY_VARIABLE).then(|| policy.into())).unwrap()
@@ -214,13 +132,5 @@ mod tests {
         assert_eq!(mount.name(Access::default()), "ci");
         drop(first);
         assert_eq!(mount.name(named("")), "strict");
-    }
-
-    #[test]
-    fn a_timeout_is_a_positive_number() {
-        assert_eq!(parse_timeout("1.5"), Ok(Duration::from_millis(1500)));
-        for bad in ["0", "-1", "soon", "nan", "inf", ""] {
-            assert!(parse_timeout(bad).is_err(), "{bad}");
-        }
     }
 }

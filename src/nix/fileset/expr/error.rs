@@ -1,20 +1,20 @@
-//! An error on its way out of the evaluator.
+//! An error inside the evaluator, which gains its position in the source on the way out.
 
-use super::code::Place;
+use super::code::Position;
 use crate::error::Error;
 
-pub(super) type Outcome<T> = Result<T, Fault>;
+pub(super) type EvalResult<T> = Result<T, EvalError>;
 
 /// Boxed, because every frame of the evaluator has room for several.
-pub(super) struct Fault(Box<(Error, Location)>);
+pub(super) struct EvalError(Box<(Error, Location)>);
 
 enum Location {
     Unknown,
-    At(Place),
+    At(Position),
     InMessage,
 }
 
-impl Fault {
+impl EvalError {
     pub(super) fn new(message: impl Into<String>, hint: impl Into<String>) -> Self {
         Error::usage(message).hint(hint).into()
     }
@@ -30,22 +30,22 @@ impl Fault {
     }
 
     /// The innermost place is kept.
-    pub(super) fn at(mut self, place: impl Into<Option<Place>>) -> Self {
-        if let (Location::Unknown, Some(place)) = (&self.0.1, place.into()) {
-            self.0.1 = Location::At(place);
+    pub(super) fn at(mut self, position: impl Into<Option<Position>>) -> Self {
+        if let (Location::Unknown, Some(position)) = (&self.0.1, position.into()) {
+            self.0.1 = Location::At(position);
         }
         self
     }
 
-    pub(super) fn into_error(self, describe: impl FnOnce(Place) -> String) -> Error {
+    pub(super) fn into_error(self, describe: impl FnOnce(Position) -> String) -> Error {
         match *self.0 {
-            (error, Location::At(place)) => error.about(describe(place)),
+            (error, Location::At(position)) => error.about(describe(position)),
             (error, _) => error,
         }
     }
 }
 
-impl From<Error> for Fault {
+impl From<Error> for EvalError {
     fn from(error: Error) -> Self {
         Self(Box::new((error, Location::Unknown)))
     }
