@@ -3,7 +3,10 @@
 use std::env;
 use std::ffi::OsString;
 
+use super::global::working_directory;
 use super::progress;
+use crate::cell::lockfile::{self, Places};
+use crate::config::Config;
 use crate::daemon::control::Record;
 use crate::error::{Error, Result};
 use crate::sys::dirs::VIEW_VARIABLE;
@@ -27,7 +30,18 @@ pub(super) fn variables(record: &Record, has_toolchain: bool) -> Result<Vec<(Str
         (CELLS_VARIABLE.to_owned(), placement.cells().into()),
     ];
 
-    let mut path = vec![placement.bin()];
+    let mut path = Vec::new();
+    // The mount reports a broken configuration, and `env` must not fail a prompt because of it.
+    if let Ok(config) = Config::load(&record.repo) {
+        let here = working_directory().unwrap_or_default();
+        let tools = lockfile::environment(&config, &places(record), &here)?;
+        path = tools.path;
+        for (name, value) in tools.variables {
+            variables.push((name.to_owned(), value));
+        }
+    }
+    let is_needed = has_toolchain || !path.is_empty();
+    path.push(placement.bin());
     let inherited = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
     // `.envrc` is loaded again and again, and `PATH` must not grow with it.
     let others: Vec<_> = env::split_paths(&inherited)
@@ -36,7 +50,7 @@ pub(super) fn variables(record: &Record, has_toolchain: bool) -> Result<Vec<(Str
     path.extend(others);
     match env::join_paths(path) {
         Ok(path) => variables.push(("PATH".to_owned(), path)),
-        Err(_) if has_toolchain => {
+        Err(_) if is_needed => {
             let message = format!(
                 "{} cannot be on PATH: it has a colon",
                 placement.bin().display()
@@ -46,4 +60,14 @@ pub(super) fn variables(record: &Record, has_toolchain: bool) -> Result<Vec<(Str
         Err(_) => {}
     }
     Ok(variables)
+}
+
+pub(super) fn places(record: &Record) -> Places {
+    let placement = record.placement();
+    Places {
+        repo: record.repo.clone(),
+        sources: placement.sources(&record.repo),
+        cells: placement.cells(),
+        point: placement.point,
+    }
 }

@@ -15,6 +15,7 @@ mod exec;
 mod fileset;
 mod global;
 mod history;
+mod init;
 mod links;
 mod lock;
 mod manual;
@@ -26,6 +27,7 @@ mod provenance;
 mod status;
 mod step;
 mod supervise;
+mod tool;
 mod wait;
 
 use std::process::{ExitCode, Termination};
@@ -54,6 +56,7 @@ macro_rules! commands {
 
 // In the order of `--help`.
 commands! {
+    Init(init::Init),
     Mount(mount::Mount),
     Unmount(mount::Unmount),
     Mounts(mounts::Mounts),
@@ -80,6 +83,7 @@ commands! {
     Reset(edit::Reset),
     Completions(completions::Completions),
     Man(manual::Man),
+    Tool(tool::Tool),
 }
 
 /// One view of a monorepo and its Nix-built dependencies, updated atomically under an access policy

@@ -34,27 +34,28 @@ pub(crate) use lockfile::FILE_NAME as LOCK_FILE;
 pub(crate) use provenance::{AppliedPatch, Effective, Provenance};
 pub(crate) use watch::Watch;
 
+use crate::cell::lockfile as packages;
 use crate::cell::store::{Lock, Store};
 use crate::cell::tree::{Links, StoreDir, Tree};
 use crate::config::CellName;
-use crate::config::{Cell, Symlinks};
+use crate::config::{Cell, Source, Symlinks};
 use crate::error::{Error, Result};
 use crate::sys::dirs;
 use archive::Archives;
 use files::{Hashes, open_file};
 use lockfile::Lockfile;
+use patch::Patch;
 use recipe::Recipe;
 
 /// The sources of one repository. Keep one for the life of a mount, and share it between threads:
 /// it remembers the hashes of unchanged files, and its own writes to `turnkey.lock`.
 pub(crate) struct Sources {
     repo: PathBuf,
-    /// Where tools see the repository: `repo`, or `root/` of a composed view.
-    seen_at: PathBuf,
     data: PathBuf,
     cache: PathBuf,
     store: Store,
     archives: Archives,
+    packages: packages::Builder,
     lockfile: Arc<Lockfile>,
     hashes: Mutex<HashMap<CellName, Arc<Mutex<Hashes>>>>,
 }
@@ -82,7 +83,36 @@ pub(crate) struct Materialized {
 impl Materialized {
     /// Indexes the cell into the new file `index`, as the successor of `previous`.
     pub(crate) fn index(&self, previous: Option<&Tree>, index: &Path) -> Result<Tree> {
-        Tree::build(&self.root, Links::Keep, previous, index)
+        match self.provenance.effective {
+            Effective::Lockfile { .. } => packages::index(&self.root, previous, index),
+            _ => Tree::build(&self.root, Links::Keep, previous, index),
+        }
+    }
+
+    fn of_lockfile(built: packages::Built, cell: &Cell, patches: &[Patch]) -> Self {
+        let notes = built.entry.notes;
+        let mut warnings = notes.warnings;
+        warnings.extend(patches.iter().flat_map(Patch::warnings));
+        let provenance = Provenance {
+            declared: cell.source.clone(),
+            effective: Effective::Lockfile {
+                ecosystem: built.summary.ecosystem.to_owned(),
+                packages: built.summary.packages,
+                hash: built.summary.hash,
+            },
+            identity: built.identity,
+            patches: patches.iter().map(|patch| patch.record.clone()).collect(),
+            root: ".".to_owned(),
+            symlinks: Some(Symlinks::Keep),
+            symlink_level: notes.symlink_level,
+            materializer: packages::LAYOUT,
+        };
+        Self {
+            root: built.entry.tree,
+            provenance,
+            warnings,
+            _lease: built.entry.lease,
+        }
     }
 }
 
@@ -94,14 +124,14 @@ impl Sources {
 
     /// Says where tools see the repository. Links from a cell to workspace members lead there.
     pub(crate) fn seen_at(mut self, directory: &Path) -> Self {
-        self.seen_at = directory.to_owned();
+        self.packages.seen_at = directory.to_owned();
         self
     }
 
     fn under(repo: &Path, data: PathBuf, cache: PathBuf) -> Self {
         Self {
             repo: repo.to_owned(),
-            seen_at: repo.to_owned(),
+            packages: packages::Builder::new(repo, &Store::under(&data), &cache),
             store: Store::under(&data),
             archives: Archives::new(&cache),
             lockfile: Arc::new(Lockfile::new(repo, &cache)),
@@ -128,12 +158,27 @@ impl Sources {
         request: Request<'_>,
         job: Job<'_>,
     ) -> Result<Option<Materialized>> {
+        if let Source::Lockfile { file } = &request.cell.source {
+            let additions = self.additions(request)?;
+            let found = self.packages.lookup(file.as_path(), &additions, job)?;
+            return Ok(found
+                .map(|built| Materialized::of_lockfile(built, request.cell, &additions.patches)));
+        }
         self.find(&Recipe::new(&self.repo, request)?, request, job)
     }
 
     /// Fetches, unpacks, patches and checks the cell, unless the store already has it. A ref that
     /// is not in `turnkey.lock` is resolved and written there.
     pub(crate) fn materialize(&self, request: Request<'_>, job: Job<'_>) -> Result<Materialized> {
+        if let Source::Lockfile { file } = &request.cell.source {
+            let additions = self.additions(request)?;
+            let built = self.packages.build(file.as_path(), &additions, job)?;
+            return Ok(Materialized::of_lockfile(
+                built,
+                request.cell,
+                &additions.patches,
+            ));
+        }
         let recipe = Recipe::new(&self.repo, request)?;
         self.lock_ref(request, job)?;
         if let Some(found) = self.find(&recipe, request, job)? {
@@ -147,6 +192,16 @@ impl Sources {
             job.proceed()
         })?;
         Ok(recipe.describe(effective, entry))
+    }
+
+    fn additions(&self, Request { name, cell, .. }: Request<'_>) -> Result<packages::Additions> {
+        let mut files = Vec::new();
+        if let Some(path) = &cell.build_file {
+            let content = recipe::read_build_file(&self.repo, path.as_path())?;
+            files.extend(recipe::BUILD_FILE_NAMES.map(|name| (name, content.clone())));
+        }
+        let patches = patch::read_all(&self.repo, name, cell)?;
+        Ok(packages::Additions { patches, files })
     }
 
     fn find(

@@ -5,7 +5,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::git::Commit;
-use crate::cell::store::Identity;
+use crate::cell::lockfile;
+use crate::cell::store::{Identity, Store};
 use crate::config::{Source, Symlinks};
 use crate::error::Result;
 
@@ -30,16 +31,36 @@ pub(crate) struct Provenance {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "lowercase")]
 pub(crate) enum Effective {
-    Git { commit: String, submodules: bool },
-    Archive { sha256: String },
-    Path { tree_hash: String },
-    Nix { store_path: String },
+    Git {
+        commit: String,
+        submodules: bool,
+    },
+    Archive {
+        sha256: String,
+    },
+    Path {
+        tree_hash: String,
+    },
+    Nix {
+        store_path: String,
+    },
+    /// `hash` covers the packages that this machine needs, and where each goes.
+    Lockfile {
+        ecosystem: String,
+        packages: usize,
+        hash: String,
+    },
 }
 
 impl Provenance {
     /// A plain directory with the whole cell, whose entry in the store has the tree `root`.
     pub(crate) fn directory(&self, root: &Path) -> Result<PathBuf> {
-        Ok(root.to_owned())
+        match self.effective {
+            Effective::Lockfile { .. } => {
+                lockfile::whole_directory(&Store::open()?, &self.identity)
+            }
+            _ => Ok(root.to_owned()),
+        }
     }
 }
 
@@ -51,6 +72,9 @@ impl Effective {
             Self::Archive { sha256 } => format!("archive {sha256}"),
             Self::Path { tree_hash } => format!("path {tree_hash}"),
             Self::Nix { store_path } => format!("nix {store_path}"),
+            Self::Lockfile {
+                ecosystem, hash, ..
+            } => format!("lockfile {ecosystem} {hash}"),
         }
     }
 

@@ -7,6 +7,7 @@ use super::archive::local_file;
 use super::lockfile::{Key, Lockfile};
 use super::snapshot::Scope;
 use super::{Sources, patch, relock};
+use crate::cell::lockfile;
 use crate::config::CellName;
 use crate::config::{Cell, Source};
 use crate::sys::lexical::normalise;
@@ -39,6 +40,7 @@ impl Sources {
         files.push(watch.patches.clone());
         match &cell.source {
             Source::Archive { location, .. } => files.extend(local_file(&self.repo, location)),
+            Source::Lockfile { file } => files.extend(lockfile::inputs(&self.repo, file.as_path())),
             Source::Path { path, fileset } => {
                 files.push(self.repo.join(path));
                 watch.scope = self

@@ -68,10 +68,6 @@ impl<'a> Assembly<'a> {
         self.place(path, Node { origin, body });
     }
 
-    pub(crate) fn add_directory(&mut self, path: &Path) {
-        self.place(path, Node::default());
-    }
-
     /// Removes what is at `path`, and the directories that this leaves empty.
     pub(crate) fn remove(&mut self, path: &Path) {
         for path in path.ancestors() {

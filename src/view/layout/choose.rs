@@ -4,9 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
 use super::{Plan, Project, bazel, buck2};
+use crate::cell::lockfile;
 use crate::config::{CellName, Config, Layout};
 use crate::error::{Error, Result};
 use crate::view::Placement;
+use crate::view::backend::CheckoutFile;
 
 /// Lays out the cells for the project's build tool.
 ///
@@ -20,6 +22,7 @@ pub(crate) fn plan(mut project: Project<'_>, inputs: &mut BTreeSet<PathBuf>) -> 
         plan.exclude = config.exclude.clone();
     }
     project.cells.remove(&CellName::toolchain());
+    add_lockfile_links(&project, &mut plan);
     let layout = match config.layout {
         Layout::Auto => detect(project.repo, inputs),
         chosen => chosen,
@@ -36,6 +39,19 @@ pub(crate) fn plan(mut project: Project<'_>, inputs: &mut BTreeSet<PathBuf>) -> 
         }
     }
     Ok(plan)
+}
+
+/// Adds links such as `node_modules`, under every layout.
+fn add_lockfile_links(project: &Project<'_>, plan: &mut Plan) {
+    for (name, &tree) in &project.cells {
+        let Some(cell) = project.config.cells.get(name) else {
+            continue;
+        };
+        for (path, inside) in lockfile::links(cell, tree) {
+            let target = project.placement.cell(name).join(inside);
+            plan.checkout_files.insert(path, CheckoutFile::Link(target));
+        }
+    }
 }
 
 /// Why the repository's build tool cannot have a cell of each of these names, where it cannot.

@@ -1,0 +1,33 @@
+//! `lockfile` cells: the packages that Cargo, Go, npm or a Python installer has pinned.
+//!
+//! Each tool's rules are one [`Ecosystem`](ecosystem::Ecosystem), listed in [`known`]. It reads a
+//! lockfile into a plan. The [`builder`] has the plan fetch each package that the store lacks, and
+//! then lay the packages out. No file is copied for that: the cell is an index that points into
+//! the packages' store entries.
+//!
+//! The tools are not told about their cell by files in the checkout. [`environment`] puts a wrapper
+//! in front of each, which picks the cell by the working directory.
+
+mod builder;
+mod cargo;
+mod checksum;
+mod ecosystem;
+mod environment;
+mod fetcher;
+mod go;
+mod invocation;
+mod known;
+mod layout;
+mod npm;
+mod parallel;
+mod project;
+mod python;
+mod unpack;
+mod whole;
+mod writer;
+
+pub(crate) use builder::{Additions, Builder, Built, LAYOUT, index};
+pub(crate) use environment::{Places, environment, unwrapped, wrap};
+pub(crate) use invocation::Action;
+pub(crate) use known::{Suggestion, inputs, links, suggest};
+pub(crate) use whole::whole_directory;
