@@ -42,6 +42,24 @@ need() {
   "${apt[@]}" install --yes --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# have_from_conda PROGRAM...
+# Puts programs that Debian does not have on the PATH, from conda-forge if need be. It fails if one
+# is missing and there is no micromamba to install it with.
+have_from_conda() {
+  local program prefix
+  for program in "$@"; do
+    command -v "$program" >/dev/null && continue
+    prefix=$target/conda/$program
+    if [[ ! -x $prefix/bin/$program ]]; then
+      command -v micromamba >/dev/null || return 1
+      echo "Installing $program"
+      micromamba create --yes --quiet --prefix "$prefix" -c conda-forge "$program" ||
+        die "cannot install $program from conda-forge"
+    fi
+    PATH=$PATH:$prefix/bin
+  done
+}
+
 # What it takes to build turnkey and to mount a flake.
 need_basics() {
   command -v cargo >/dev/null || die "Rust is needed: see https://rustup.rs"
