@@ -9,6 +9,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use super::mounts;
 use crate::error::{Error, Result};
 
 const USER_PROFILES: [&str; 2] = [".nix-profile/bin", ".local/state/nix/profile/bin"];
@@ -112,21 +113,13 @@ fn search_path() -> Vec<PathBuf> {
     }
     path.extend(SYSTEM_PROFILES.map(PathBuf::from));
     path.extend(PACKAGED_PATH.into_iter().flat_map(env::split_paths));
+    // Looking into a cell could wait for the very update that needs the program.
+    let mounted = mounts::turnkey_directories();
     path.retain(|dir| {
         let has_colon = dir.as_os_str().as_encoded_bytes().contains(&b':');
-        dir.is_absolute() && !has_colon && !is_in_a_mount(dir)
+        let may_be_in_a_cell = mounted.iter().any(|point| dir.starts_with(point))
+            || dir.ends_with("node_modules/.bin");
+        dir.is_absolute() && !has_colon && !may_be_in_a_cell
     });
     path
-}
-
-/// Whether `dir` is the toolchain of a mount. Looking into it could wait for the very update that
-/// needs the program, so only its parent is examined.
-fn is_in_a_mount(dir: &Path) -> bool {
-    if dir.ends_with(".bin") {
-        let filesystem = rustix::fs::statfs(dir.with_file_name(""));
-        return filesystem.is_ok_and(|found| found.f_type == libc::FUSE_SUPER_MAGIC);
-    }
-    dir.ends_with("bin")
-        && dir.with_file_name("external").is_dir()
-        && dir.with_file_name("root").is_dir()
 }

@@ -5,6 +5,7 @@
 
 use std::path::{Component, Path, PathBuf};
 
+use crate::cell::edit;
 use crate::cell::tree::{Entry, Kind, Tree};
 use crate::config::CellName;
 use crate::sys::lexical;
@@ -12,7 +13,7 @@ use crate::view::layout::Project;
 
 pub(super) fn list(project: &Project<'_>, name: &CellName, tree: Option<&Tree>) -> Vec<u8> {
     let mounted = project.placement.cell(name);
-    let edits = project.repo.join(".turnkey/edits").join(name.as_str());
+    let edits = project.repo.join(edit::DIRECTORY).join(name.as_str());
     let mut paths = vec![mounted.clone(), edits];
     if let Some(tree) = tree {
         add_links(tree, tree.root(), Path::new(""), &mounted, &mut paths);
