@@ -6,12 +6,11 @@
 
 use std::collections::BTreeSet;
 use std::fmt::Write;
-use std::sync::LazyLock;
 
-use clap::{Arg, Command, CommandFactory};
+use clap::{Arg, Command};
 use clap_complete::Shell;
 
-use super::{Cli, Global, output};
+use super::{Global, output};
 use crate::config::Config;
 use crate::error::Result;
 use crate::policy::PolicyName;
@@ -32,9 +31,9 @@ pub(super) struct Completions {
 }
 
 impl Completions {
-    pub(super) fn run(self, global: &Global) -> Result<()> {
+    pub(super) fn run(self, global: &Global, definition: &'static Command) -> Result<()> {
         match self.shell {
-            Some(shell) => output::write(script(shell)),
+            Some(shell) => output::write(script(definition, shell)),
             None => cell_names(global)?.iter().try_for_each(output::line),
         }
     }
@@ -51,10 +50,9 @@ fn cell_names(global: &Global) -> Result<BTreeSet<String>> {
     Ok(cells.map(ToString::to_string).collect())
 }
 
-fn script(shell: Shell) -> String {
-    // clap takes only names that are static.
-    static COMMAND_LINE: LazyLock<Command> = LazyLock::new(Cli::command);
-    let mut command = visible(&COMMAND_LINE, shell);
+/// `definition` is static because clap takes only static names.
+fn script(definition: &'static Command, shell: Shell) -> String {
+    let mut command = visible(definition, shell);
     let mut generated = Vec::new();
     clap_complete::generate(shell, &mut command, "turnkey", &mut generated);
     let mut script = String::from_utf8_lossy(&generated).into_owned();

@@ -1,10 +1,15 @@
 //! `turnkey man`, and the check that `docs/commands.md` says what `--help` does.
+//!
+//! The commands come from clap's definition. The sections after them are in `manual.txt`, which is
+//! plain text so that both the manual page and `docs/commands.md` can be made from it.
 
+use std::fmt::Write as _;
 use std::io;
 
-use clap::{Command, CommandFactory};
+use clap::Command;
+use clap_mangen::roff::{Roff, bold, roman};
 
-use super::{Cli, Global, output};
+use super::output;
 use crate::error::{Context, Result};
 
 /// Print the manual page
@@ -12,47 +17,73 @@ use crate::error::{Context, Result};
 #[command(hide = true)]
 pub(super) struct Man {}
 
-impl Man {
-    pub(super) fn run(self, _: &Global) -> Result<()> {
-        output::write(man_page().context(|| "cannot render the manual page")?)
-    }
+pub(super) fn print(definition: &Command) -> Result<()> {
+    output::write(man_page(definition).context(|| "cannot render the manual page")?)
 }
 
-/// One page, with a section for each command.
-fn man_page() -> io::Result<String> {
-    type Part = fn(&clap_mangen::Man, &mut dyn io::Write) -> io::Result<()>;
-    let render = |command: &Command, parts: &[Part]| {
-        let (man, mut text) = (clap_mangen::Man::new(command.clone()), Vec::new());
-        parts.iter().try_for_each(|part| part(&man, &mut text))?;
-        io::Result::Ok(String::from_utf8_lossy(&text).into_owned())
-    };
-    let body: [Part; 3] = [
-        clap_mangen::Man::render_synopsis_section,
-        clap_mangen::Man::render_description_section,
-        clap_mangen::Man::render_options_section,
-    ];
-    let top = Cli::command();
-    let mut page = render(
-        &top,
-        &[
-            clap_mangen::Man::render_title,
-            clap_mangen::Man::render_name_section,
-        ],
-    )?;
-    page += &render(&top, &body)?;
-    page += ".SH COMMANDS\n";
-    for command in commands(&top, "turnkey") {
-        page += &format!(".SS \"{}\"\n", command.get_bin_name().unwrap_or_default());
-        for line in render(&command, &body)?.lines() {
+/// A section of `manual.txt`: a heading, and terms with their meanings.
+struct Section {
+    heading: &'static str,
+    entries: Vec<(&'static str, &'static str)>,
+}
+
+/// In `manual.txt` a heading starts with `# `, and a term's meaning is on the line after it.
+fn appendix() -> Vec<Section> {
+    let mut sections = Vec::new();
+    for text in include_str!("manual.txt")["# ".len()..].split("\n# ") {
+        let mut lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let heading = lines.next().unwrap_or_default();
+        let entries = std::iter::from_fn(|| lines.next().zip(lines.next())).collect();
+        sections.push(Section { heading, entries });
+    }
+    sections
+}
+
+type Part = fn(&clap_mangen::Man, &mut dyn io::Write) -> io::Result<()>;
+
+const TITLE: [Part; 2] = [
+    clap_mangen::Man::render_title,
+    clap_mangen::Man::render_name_section,
+];
+const BODY: [Part; 3] = [
+    clap_mangen::Man::render_synopsis_section,
+    clap_mangen::Man::render_description_section,
+    clap_mangen::Man::render_options_section,
+];
+
+fn render(command: &Command, parts: &[Part]) -> io::Result<String> {
+    let man = clap_mangen::Man::new(command.clone());
+    let mut text = Vec::new();
+    for part in parts {
+        part(&man, &mut text)?;
+    }
+    Ok(String::from_utf8_lossy(&text).into_owned())
+}
+
+/// One page, with a subsection for each command.
+fn man_page(top: &Command) -> io::Result<String> {
+    let mut page = render(top, &TITLE)? + &render(top, &BODY)? + ".SH COMMANDS\n";
+    for command in commands(top, "turnkey") {
+        let _ = writeln!(
+            page,
+            ".SS \"{}\"",
+            command.get_bin_name().unwrap_or_default()
+        );
+        for line in render(&command, &BODY)?.lines() {
             page += if line.starts_with(".SH") { ".PP" } else { line };
             page += "\n";
         }
     }
-    let exit_status = top.get_after_help().map(ToString::to_string);
-    Ok(format!(
-        "{page}.SH NOTES\n{}\n",
-        exit_status.unwrap_or_default()
-    ))
+    let mut roff = Roff::new();
+    for section in appendix() {
+        roff.control("SH", [section.heading.to_uppercase().as_str()]);
+        for (term, meaning) in section.entries {
+            roff.control("TP", [])
+                .text([bold(term)])
+                .text([roman(meaning)]);
+        }
+    }
+    Ok(page + &roff.render())
 }
 
 /// The commands below `parent` that users can run, without the options that all of them share.
@@ -60,9 +91,10 @@ fn commands(parent: &Command, path: &str) -> Vec<Command> {
     let shown = parent.get_subcommands().filter(|c| !c.is_hide_set());
     let expand = |command: &Command| {
         let path = format!("{path} {}", command.get_name());
-        match command.has_subcommands() {
-            true => commands(command, &path),
-            false => vec![command.clone().bin_name(path).disable_help_flag(true)],
+        if command.has_subcommands() {
+            commands(command, &path)
+        } else {
+            vec![command.clone().bin_name(path).disable_help_flag(true)]
         }
     };
     shown.flat_map(expand).collect()
@@ -70,9 +102,8 @@ fn commands(parent: &Command, path: &str) -> Vec<Command> {
 
 #[cfg(test)]
 mod tests {
-    use std::fmt::Write;
-
     use super::*;
+    use crate::cli::DEFINITION;
 
     const MARK: &str =
         "<!-- The rest is generated: UPDATE_DOCS=1 cargo test --lib cli::manual -->\n";
@@ -102,14 +133,14 @@ mod tests {
             );
             writeln!(rows, "| {row} |").unwrap();
         }
-        match rows.is_empty() {
-            true => rows,
-            false => format!("\n| Argument | Meaning |\n|---|---|\n{rows}"),
+        if rows.is_empty() {
+            return rows;
         }
+        format!("\n| Argument | Meaning |\n|---|---|\n{rows}")
     }
 
     fn reference() -> String {
-        let mut top = Cli::command();
+        let mut top = DEFINITION.clone();
         let commands = commands(&top, "turnkey");
         top.build();
         let mut page = format!("\n## Global options\n{}", options(&top));
@@ -129,7 +160,29 @@ mod tests {
             )
             .unwrap();
         }
+        for Section { heading, entries } in appendix() {
+            write!(page, "\n## {heading}\n\n| | |\n|---|---|\n").unwrap();
+            for (term, meaning) in entries {
+                writeln!(page, "| `{}` | {meaning} |", term.replace('|', "\\|")).unwrap();
+            }
+        }
         page
+    }
+
+    #[test]
+    fn the_manual_page_names_every_variable_of_ours_that_users_set_or_read() {
+        let page = man_page(&DEFINITION).unwrap();
+        let variables = [
+            crate::policy::POLICY_VARIABLE,
+            crate::policy::TIMEOUT_VARIABLE,
+            crate::sys::dirs::VIEW_VARIABLE,
+        ];
+        for expected in [".SH ENVIRONMENT", ".SH FILES", ".SH EXAMPLES"]
+            .iter()
+            .chain(&variables)
+        {
+            assert!(page.contains(expected), "{expected}");
+        }
     }
 
     #[test]
@@ -146,6 +199,6 @@ mod tests {
 
     #[test]
     fn the_definitions_are_consistent() {
-        Cli::command().debug_assert();
+        DEFINITION.clone().debug_assert();
     }
 }

@@ -1,7 +1,9 @@
 //! The command line.
 //!
 //! A command is a `clap::Args` struct, whose doc comment is its help, with a method
-//! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`.
+//! `run(self, &Global)` that returns `Result<()>` or `Result<ExitCode>`. To add one, write that struct
+//! and name it in a group of `commands!` below. `--help`, the manual page, the completion scripts and
+//! `docs/commands.md` all follow from that.
 
 mod auto_mount;
 mod check;
@@ -14,6 +16,7 @@ mod environment;
 mod exec;
 mod fileset;
 mod global;
+mod help;
 mod history;
 mod init;
 mod links;
@@ -31,67 +34,87 @@ mod tool;
 mod wait;
 
 use std::process::{ExitCode, Termination};
+use std::sync::LazyLock;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches};
 
 use crate::error::Result;
 use global::Global;
 
 macro_rules! commands {
-    ($($name:ident($arguments:ty),)*) => {
+    ($($heading:literal { $($name:ident($arguments:ty),)* })*) => {
         #[derive(clap::Subcommand)]
         enum Command {
-            $($name($arguments),)*
+            $($($name($arguments),)*)*
+            Completions(completions::Completions),
+            Man(manual::Man),
         }
+
+        /// The headings of `--help`, each with its commands.
+        const GROUPS: &[help::Group] = &[$(($heading, &[$(stringify!($name),)*]),)*];
 
         impl Command {
             fn run(self, global: &Global) -> Result<ExitCode> {
                 match self {
-                    $(Self::$name(command) => command.run(global).map(Termination::report),)*
+                    $($(Self::$name(command) => command.run(global).map(Termination::report),)*)*
+                    // These two describe the command line, so they need its definition.
+                    Self::Completions(command) => {
+                        command.run(global, &DEFINITION).map(Termination::report)
+                    }
+                    Self::Man(_) => manual::print(&DEFINITION).map(Termination::report),
                 }
             }
         }
     };
 }
 
-// In the order of `--help`.
 commands! {
-    Init(init::Init),
-    Mount(mount::Mount),
-    Unmount(mount::Unmount),
-    Mounts(mounts::Mounts),
-    Status(status::Status),
-    Wait(wait::Wait),
-    Refresh(wait::Refresh),
-    Events(wait::Events),
-    Exec(exec::Exec),
-    Env(env::Env),
-    Generations(history::Generations),
-    Diff(history::Diff),
-    Rollback(history::Rollback),
-    Gc(history::Gc),
-    Check(check::Check),
-    Fileset(fileset::Fileset),
-    Run(step::Run),
-    Why(step::Why),
-    Doctor(doctor::Doctor),
-    Lock(lock::Lock),
-    Provenance(provenance::Provenance),
-    Links(links::Links),
-    Edit(edit::Edit),
-    Patch(edit::Patch),
-    Reset(edit::Reset),
-    Completions(completions::Completions),
-    Man(manual::Man),
-    Tool(tool::Tool),
+    "Get started" {
+        Init(init::Init),
+        Exec(exec::Exec),
+        Env(env::Env),
+        Doctor(doctor::Doctor),
+    }
+    "Mounts" {
+        Mount(mount::Mount),
+        Unmount(mount::Unmount),
+        Mounts(mounts::Mounts),
+        Status(status::Status),
+    }
+    "Updates" {
+        Wait(wait::Wait),
+        Refresh(wait::Refresh),
+        Events(wait::Events),
+        Check(check::Check),
+        Run(step::Run),
+        Why(step::Why),
+    }
+    "History" {
+        Generations(history::Generations),
+        Diff(history::Diff),
+        Rollback(history::Rollback),
+        Gc(history::Gc),
+    }
+    "Dependencies" {
+        Lock(lock::Lock),
+        Provenance(provenance::Provenance),
+        Edit(edit::Edit),
+        Patch(edit::Patch),
+        Reset(edit::Reset),
+    }
+    "Tools" {
+        Fileset(fileset::Fileset),
+        Links(links::Links),
+        Tool(tool::Tool),
+    }
 }
 
+static DEFINITION: LazyLock<clap::Command> =
+    LazyLock::new(|| help::with_groups(Cli::command(), GROUPS));
+
 /// One view of a monorepo and its Nix-built dependencies, updated atomically under an access policy
-#[derive(Parser)]
+#[derive(clap::Parser)]
 #[command(name = "turnkey", version, max_term_width = 100)]
-#[command(
-    after_help = "Exit status: 0 success, 1 failure, 2 bad usage or configuration, 124 timeout."
-)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -102,10 +125,17 @@ struct Cli {
 /// Runs the command that the process's arguments name.
 #[must_use]
 pub fn main() -> ExitCode {
-    let Cli { command, global } = Cli::parse();
+    let matches = DEFINITION.clone().get_matches();
+    let Cli { command, global } =
+        Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    // Not for a command that passes its environment on to the user's program.
+    if !matches!(command, Command::Exec(_) | Command::Tool(_)) {
+        // SAFETY: no thread has been started yet.
+        unsafe { crate::sys::programs::export_fusermount() };
+    }
     progress::start_logging(global.verbose);
     command.run(&global).unwrap_or_else(|error| {
-        // Nix's own messages start with that word.
+        // Nix's own messages already start with "error: ".
         let message = error.to_string();
         progress::note(format_args!(
             "error: {}",
