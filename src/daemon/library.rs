@@ -118,7 +118,7 @@ impl CompositionFs {
             allow_other: self.config.allow_other,
             allow_steps: self.config.allow_steps,
             access: Access::default(),
-            cache: Cache::Full,
+            cache: Cache::Safe,
             backend: BackendKind::Fuse,
             role: Role::Library,
         };

@@ -142,18 +142,16 @@ impl Daemon {
                     placement: placement.clone(),
                     cache,
                     allow_other,
+                    ends_process: role != Role::Library,
                 };
                 let stop = stop.clone();
-                let ended = Box::new(move || drop(stop.send(None)));
-                let (states, policy) = (states.clone(), Arc::clone(&policy));
-                Arc::new(fuse::Mount::new(
-                    &view,
-                    states,
-                    policy,
-                    &first,
-                    updater.save_hook(),
-                    ended,
-                )?)
+                let hooks = fuse::Hooks {
+                    saved: updater.save_hook(),
+                    barrier: updater.change_barrier(),
+                    // If nobody is listening, the mount is already ending.
+                    ended: Arc::new(move || _ = stop.send(None)),
+                };
+                Arc::new(fuse::Mount::new(&view, states.clone(), Arc::clone(&policy), &first, hooks)?)
             }
         };
         let backend = Checkout::new(backend, &record.repo, &placement, &first)?;

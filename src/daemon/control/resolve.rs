@@ -6,7 +6,7 @@ use std::path::{Component, Path, PathBuf};
 
 use super::{Record, Registry};
 use crate::error::{Context, Error, Result};
-use crate::view::fuse::table;
+use crate::sys::mounts;
 
 const MAX_LINKS: usize = 40;
 
@@ -14,7 +14,7 @@ const MAX_LINKS: usize = 40;
 /// below the mount point of a view is taken as it is written.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     let ours = Registry::records().into_iter().map(|record| record.point);
-    let mounted = table::turnkey_mounts().into_iter().map(|mount| mount.point);
+    let mounted = mounts::turnkey_mounts().into_iter().map(|mount| mount.point);
     let views: Vec<_> = ours.chain(mounted).collect();
     let absolute = std::path::absolute(path)
         .context(|| "cannot find the working directory")
@@ -35,7 +35,7 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
             links += 1;
             if links > MAX_LINKS {
                 let message = format!("{} leads into a loop of symbolic links", path.display());
-                return Err(Error::usage(message).hint("mend the link, or give another path"));
+                return Err(Error::usage(message).hint("fix the link, or give another path"));
             }
             resolved.pop();
             ahead.extend(parts(&target));

@@ -1,12 +1,10 @@
-//! File attributes, and how they are read from disk and from an index.
+//! The attributes of a file, and the answers that carry them.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::os::fd::AsFd;
-use std::time::{Duration, SystemTime};
+use std::path::Path;
+use std::time::SystemTime;
 
-use rustix::fs::{AtFlags, FileType, Statx, StatxAttributes, StatxFlags, StatxTimestamp};
-use rustix::io::Result;
-use rustix::path::Arg;
+use rustix::fs::FileType;
 
 use crate::cell::tree::{Entry, Kind};
 
@@ -60,6 +58,19 @@ impl Attr {
         }
     }
 
+    /// A symbolic link that is not on any disk.
+    pub(super) fn link(ino: Ino, target: &Path) -> Self {
+        Self {
+            size: target.as_os_str().len() as u64,
+            ..Self::made_up(ino, FileType::Symlink, SystemTime::UNIX_EPOCH)
+        }
+    }
+
+    /// Whether it is so small that the round trip would be most of the cost of reading it.
+    pub(super) fn is_small_file(&self) -> bool {
+        self.kind == FileType::RegularFile && (1..=128 << 10).contains(&self.size)
+    }
+
     pub(crate) fn indexed(ino: Ino, entry: Entry<'_>) -> Self {
         let kind = match entry.kind() {
             Kind::Directory => FileType::Directory,
@@ -76,81 +87,29 @@ impl Attr {
     }
 }
 
-/// What a file on disk looked like at one moment.
-#[derive(Clone, Copy)]
-pub(crate) struct Stat(Statx);
+/// A file, and which parts of the answer the kernel may keep until it is told otherwise.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Found {
+    pub(crate) attr: Attr,
+    pub(crate) keep_name: bool,
+    pub(crate) keep_attr: bool,
+}
 
-impl Stat {
-    /// Does not follow a symbolic link. An empty name means `directory` itself.
-    pub(crate) fn at(directory: impl AsFd, name: impl Arg) -> Result<Self> {
-        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
-        let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
-        rustix::fs::statx(directory, name, flags, wanted).map(Self)
-    }
-
-    pub(crate) fn of(file: impl AsFd) -> Result<Self> {
-        Self::at(file, c"")
-    }
-
-    pub(crate) fn kind(&self) -> FileType {
-        FileType::from_raw_mode(self.0.stx_mode.into())
-    }
-
-    pub(super) fn is_directory(&self) -> bool {
-        self.kind() == FileType::Directory
-    }
-
-    pub(super) fn device(&self) -> (u32, u32) {
-        (self.0.stx_dev_major, self.0.stx_dev_minor)
-    }
-
-    pub(crate) fn inode(&self) -> u64 {
-        self.0.stx_ino
-    }
-
-    pub(super) fn is_mount_point(&self) -> bool {
-        self.0.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
-    }
-
-    /// The same for one file all its life. The birth time tells it from a later file that is
-    /// given the same inode number.
-    pub(super) fn identity(&self) -> u64 {
-        let born = (self.0.stx_btime.tv_sec, self.0.stx_btime.tv_nsec);
-        hash((self.device(), self.inode(), born, self.kind().as_raw_mode()))
-    }
-
-    /// Changes whenever the file does.
-    pub(super) fn version(&self) -> u64 {
-        let times = [self.0.stx_mtime, self.0.stx_ctime].map(|t| (t.tv_sec, t.tv_nsec));
-        hash((times, self.0.stx_size, self.0.stx_mode))
-    }
-
-    pub(crate) fn attr(&self, ino: Ino) -> Attr {
-        let stat = &self.0;
-        Attr {
-            ino,
-            kind: self.kind(),
-            mode: stat.stx_mode & 0o7777,
-            size: stat.stx_size,
-            blocks: stat.stx_blocks,
-            links: stat.stx_nlink,
-            uid: stat.stx_uid,
-            gid: stat.stx_gid,
-            device: rustix::fs::makedev(stat.stx_rdev_major, stat.stx_rdev_minor) as u32,
-            accessed: time(stat.stx_atime),
-            modified: time(stat.stx_mtime),
-            changed: time(stat.stx_ctime),
+impl Found {
+    pub(super) fn new(attr: Attr, keep: bool) -> Self {
+        Self {
+            attr,
+            keep_name: keep,
+            keep_attr: keep,
         }
     }
 }
 
-fn time(stamp: StatxTimestamp) -> SystemTime {
-    let seconds = Duration::from_secs(stamp.tv_sec.unsigned_abs());
-    let whole = match stamp.tv_sec {
-        0.. => SystemTime::UNIX_EPOCH + seconds,
-        _ => SystemTime::UNIX_EPOCH - seconds,
-    };
-    whole + Duration::from_nanos(stamp.tv_nsec.into())
+/// The answer to a lookup. A found file is counted, and must be forgotten once for each time.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Lookup {
+    Found(Found),
+    Absent { keep: bool },
 }
 
 /// For values that are compared within one run of the daemon.

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use rustix::io::Result;
 
-use super::Ino;
+use super::attr::Ino;
 
 pub(crate) trait Kernel: Send + Sync {
     /// Makes the kernel ask for the attributes again. It never waits.
@@ -26,10 +26,11 @@ pub(crate) trait Kernel: Send + Sync {
     /// Opens a directory of the mount, if that takes no request.
     fn open_directory(&self, path: &Path) -> Result<OwnedFd>;
 
-    /// Makes a system call on the mount, as the process for which [`Kernel::is_own`] holds.
-    fn perform(&self, act: Act) -> Result<()>;
+    /// Makes a system call on the mount, on the thread for which
+    /// [`Kernel::is_syscall_thread`] holds.
+    fn make_syscall(&self, call: Syscall) -> Result<()>;
 
-    fn is_own(&self, pid: u32) -> bool;
+    fn is_syscall_thread(&self, pid: u32) -> bool;
 
     /// Whether this device is that of a turnkey mount.
     fn is_view(&self, device: (u32, u32)) -> bool;
@@ -46,11 +47,11 @@ pub(crate) enum NameDrop {
 }
 
 /// A system call whose only purpose is the event that it raises, or the lookup that it causes.
-/// Paths start at the top of the view, and `true` means a directory.
+/// Paths start at the top of the view.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Act {
-    Create(PathBuf, bool),
-    Delete(PathBuf, bool),
+pub(crate) enum Syscall {
+    Create { path: PathBuf, is_directory: bool },
+    Delete { path: PathBuf, is_directory: bool },
     Rename(PathBuf, PathBuf),
     Modify(PathBuf),
     ChangeAttributes(PathBuf),

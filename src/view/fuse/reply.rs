@@ -17,7 +17,7 @@ const FOR_EVER: Duration = Duration::from_secs(1 << 30);
 
 /// How long the kernel may keep what the view says that it may `keep`.
 pub(super) fn lifetime(cache: Cache, keep: bool) -> Duration {
-    if keep && cache == Cache::Full {
+    if keep && cache != Cache::None {
         FOR_EVER
     } else {
         Duration::ZERO
@@ -72,10 +72,8 @@ reply!(ReplyEntry, Lookup, |reply, cache, lookup| {
             }
         }
     };
-    let (attr, name) = (
-        lifetime(cache, found.keep_attr),
-        lifetime(cache, found.keep_name),
-    );
+    let attr = lifetime(cache, found.keep_attr);
+    let name = lifetime(cache, found.keep_name);
     reply.entry_with_ttls(&attr, &name, &file_attr(&found.attr), Generation(0));
 });
 
@@ -83,14 +81,9 @@ reply!(
     ReplyCreate,
     (Found, FopenFlags),
     |reply, cache, (found, flags)| {
-        let keep = lifetime(cache, found.keep_name && found.keep_attr);
-        reply.created(
-            &keep,
-            &file_attr(&found.attr),
-            Generation(0),
-            FileHandle(0),
-            flags,
-        );
+        let attr = lifetime(cache, found.keep_attr);
+        let name = lifetime(cache, found.keep_name);
+        reply.created_with_ttls(&attr, &name, &file_attr(&found.attr), Generation(0), FileHandle(0), flags);
     }
 );
 

@@ -11,7 +11,8 @@ use fuser::{Config, Filesystem, MountOption, Notifier, SessionACL};
 use parking_lot::Mutex;
 use rustix::mount::UnmountFlags;
 
-use super::{Crew, table};
+use super::workers::Workers;
+use crate::sys::mounts;
 use crate::error::{Context, Error, Result};
 
 const DEVICE: &str = "/dev/fuse";
@@ -41,7 +42,7 @@ impl Session {
     /// Mounts `filesystem` on the existing directory `point`, which is absolute and has no
     /// symbolic link in it. `ended` is called when the kernel ends the connection.
     pub(crate) fn start<F: Filesystem>(
-        filesystem: impl FnOnce(Arc<Crew>) -> F,
+        filesystem: impl FnOnce(Arc<Workers>) -> F,
         point: &Path,
         allow_other: bool,
         ended: Box<dyn FnOnce() + Send>,
@@ -49,7 +50,7 @@ impl Session {
         check_device()?;
         let mut config = Config::default();
         config.mount_options = vec![
-            MountOption::FSName(table::SOURCE.into()),
+            MountOption::FSName(mounts::SOURCE.into()),
             MountOption::DefaultPermissions,
         ];
         if allow_other {
@@ -58,17 +59,21 @@ impl Session {
         // A slow disk holds one thread for each request, so there are some to spare.
         let threads = thread::available_parallelism().map_or(4, |n| n.get().clamp(4, 8));
         config.n_threads = Some(threads);
-        let crew = Arc::new(Crew::default());
-        let mut session = fuser::Session::new(filesystem(Arc::clone(&crew)), point, &config)
+        let workers = Arc::new(Workers::default());
+        let mut session = fuser::Session::new(filesystem(Arc::clone(&workers)), point, &config)
             .map_err(|e| cannot_mount(point, &e))?;
         let started = Self {
             point: point.to_owned(),
-            device: table::mounted_at(point).map_or((0, 0), |mounted| mounted.device),
+            device: mounts::mounted_at(point).map_or((0, 0), |mounted| mounted.device),
             notifier: session.notifier(),
             unmounter: Mutex::new(session.unmount_callable()),
         };
+        // The descriptor that `fusermount3` sends may lack this flag, and a child that inherited it
+        // would keep a dead mount hanging.
+        rustix::io::fcntl_setfd(session.as_fd(), rustix::io::FdFlags::CLOEXEC)
+            .context(|| format!("cannot open {DEVICE}"))?;
         let device = session.as_fd().try_clone_to_owned();
-        crew.assemble(device.context(|| format!("cannot open {DEVICE}"))?, threads);
+        workers.start(device.context(|| format!("cannot open {DEVICE}"))?, threads);
         let serve = move || {
             if let Err(error) = session.run() {
                 tracing::error!("the FUSE session failed: {error}");
@@ -92,10 +97,10 @@ impl Session {
 
     /// Takes the mount out of the tree at once. Files that are open go on being served.
     pub(crate) fn unmount(&self) -> Result<()> {
-        let ours = || table::mounted_at(&self.point).is_some_and(|m| m.device == self.device);
+        let ours = || mounts::mounted_at(&self.point).is_some_and(|m| m.device == self.device);
         // Going through fuser keeps it from unmounting the same path again when the session ends.
         if ours() && self.unmounter.lock().unmount().is_err() && ours() {
-            return table::detach(&self.point, UnmountFlags::empty());
+            return mounts::detach(&self.point, UnmountFlags::empty());
         }
         Ok(())
     }

@@ -9,19 +9,19 @@ use crate::error::Error;
 use crate::policy::{FileClass, OperationType, PolicyDecision, SystemState};
 
 /// Callers can make up cell names and variables without end.
-const MOST_LINES: usize = 1000;
+const MAX_LINES: usize = 1000;
 
 #[derive(Default)]
-pub(super) struct Log(Mutex<HashSet<String>>);
+pub(super) struct DecisionLog(Mutex<HashSet<String>>);
 
-impl Log {
+impl DecisionLog {
     pub(super) fn clear(&self) {
         self.0.lock().clear();
     }
 
     fn is_new(&self, line: &str) -> bool {
-        let mut said = self.0.lock();
-        said.len() < MOST_LINES && !said.contains(line) && said.insert(line.to_owned())
+        let mut logged = self.0.lock();
+        logged.len() < MAX_LINES && !logged.contains(line) && logged.insert(line.to_owned())
     }
 
     pub(super) fn decision(
@@ -48,10 +48,13 @@ impl Log {
             }
         };
         let line = format!("Policy '{policy}': {what}");
-        match decision {
-            _ if !self.is_new(&line) => {}
-            PolicyDecision::AllowStale => warn!("{line}"),
-            _ => debug!("{line}"),
+        if !self.is_new(&line) {
+            return;
+        }
+        if decision == PolicyDecision::AllowStale {
+            warn!("{line}");
+        } else {
+            debug!("{line}");
         }
     }
 

@@ -1,7 +1,7 @@
 //! The descriptors that the daemon holds, within its limit.
 //!
-//! With full caching the kernel does not say what is open. So the files that were used last stay
-//! open here, in case they lose their name beside the view, and one that has lost its name stays
+//! When it caches, the kernel does not say what is open. So the files that were used last stay
+//! open here, in case they lose their name to an external change, and one that has lost its name stays
 //! open until the kernel forgets it.
 
 use std::mem;
@@ -10,14 +10,14 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use crate::view::filesystem::Ino;
-use crate::view::filesystem::handle::Handle;
+use crate::view::filesystem::attr::Ino;
+use super::handle::Handle;
 
 /// Every child process inherits the limit, and some close that many descriptors one by one.
 const WANTED_LIMIT: u64 = 65_536;
 const MOST_RECENT: u64 = 1024;
 
-pub(in crate::view::filesystem) struct Handles {
+pub(crate) struct Handles {
     /// Apart from the files, so that reading many files does not push the directories out.
     directories: Recent,
     files: Recent,
@@ -84,7 +84,7 @@ impl Handles {
             .or_else(|| files.get(ino))
     }
 
-    pub(in crate::view::filesystem) fn get(&mut self, ino: Ino) -> Option<Arc<Handle>> {
+    pub(crate) fn get(&mut self, ino: Ino) -> Option<Arc<Handle>> {
         self.slot(ino).cloned()
     }
 
@@ -97,14 +97,14 @@ impl Handles {
     }
 
     /// Swaps a held descriptor for another of the same file.
-    pub(in crate::view::filesystem) fn replace(&mut self, ino: Ino, handle: &Arc<Handle>) {
+    pub(crate) fn replace(&mut self, ino: Ino, handle: &Arc<Handle>) {
         if let Some(slot) = self.slot(ino) {
             *slot = Arc::clone(handle);
         }
     }
 
     /// Keeps the descriptor, if one is held, until the node is forgotten.
-    pub(in crate::view::filesystem) fn keep(&mut self, ino: Ino) -> bool {
+    pub(crate) fn keep(&mut self, ino: Ino) -> bool {
         let handle = self.remove(ino);
         handle.map(|handle| self.kept.insert(ino, handle)).is_some()
     }
@@ -115,14 +115,16 @@ impl Handles {
             .or_else(|| self.files.remove(ino))
     }
 
-    pub(in crate::view::filesystem) fn open(&mut self, ino: Ino, handle: Option<Arc<Handle>>) {
+    pub(crate) fn open(&mut self, ino: Ino, handle: Option<Arc<Handle>>) {
         *self.opens.entry(ino).or_default() += 1;
-        if !self.keep(ino) {
-            self.kept.extend(handle.map(|handle| (ino, handle)));
+        if !self.keep(ino)
+            && let Some(handle) = handle
+        {
+            self.kept.insert(ino, handle);
         }
     }
 
-    pub(in crate::view::filesystem) fn release(&mut self, ino: Ino, named: bool) {
+    pub(crate) fn release(&mut self, ino: Ino, named: bool) {
         match self.opens.get_mut(&ino) {
             Some(count @ 2..) => *count -= 1,
             Some(_) => {

@@ -6,79 +6,124 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
+use rustix::fs::FileType;
 
 use crate::cell::tree::Tree;
 use crate::config::CellName;
-use crate::view::Placement;
-use crate::view::filesystem::Ino;
+use crate::sys::inotify::WatchId;
+use crate::view::filesystem::attr::Ino;
+use crate::view::filesystem::stat::Stat;
 
-pub(in crate::view::filesystem) type Name = Arc<OsStr>;
+pub(crate) type Name = Arc<OsStr>;
 
-pub(in crate::view::filesystem) struct Node {
+pub(crate) struct Node {
     /// Tells this file from any other that might want its number.
-    pub(in crate::view::filesystem) identity: u64,
+    pub(crate) identity: u64,
+    pub(crate) kind: FileType,
     /// How often the kernel has been given this node, less how often it has forgotten it.
     pub(super) lookups: u64,
     /// The names that it is known by. Only a hard-linked file has more than one.
-    pub(in crate::view::filesystem) links: Vec<Link>,
-    pub(in crate::view::filesystem) area: Arc<Area>,
-    pub(in crate::view::filesystem) body: Body,
-    pub(in crate::view::filesystem) directory: Option<Box<Directory>>,
+    pub(crate) links: Vec<Link>,
+    pub(crate) area: Arc<Area>,
+    pub(crate) body: Body,
+    pub(crate) directory: Option<Box<Directory>>,
     /// The file is gone, so a lookup must not come to this node again.
-    pub(in crate::view::filesystem) dead: bool,
+    pub(crate) deleted: bool,
     /// It is a small file, and none of it has gone to the kernel yet.
     pub(super) unread: bool,
 }
 
-#[derive(Clone, PartialEq, Eq, Hash)]
-pub(in crate::view::filesystem) struct Link {
-    pub(in crate::view::filesystem) parent: Ino,
-    pub(in crate::view::filesystem) name: Name,
+impl Node {
+    pub(crate) fn is_directory(&self) -> bool {
+        self.kind == FileType::Directory
+    }
+
+    pub(crate) fn is_indexed(&self) -> bool {
+        matches!(self.body, Body::Indexed)
+    }
+
+    pub(crate) fn is_on_disk(&self) -> bool {
+        matches!(self.body, Body::Disk { .. })
+    }
+}
+
+/// A name in a directory.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Link {
+    pub(crate) parent: Ino,
+    pub(crate) name: Name,
 }
 
 impl Link {
-    pub(in crate::view::filesystem) fn new(parent: Ino, name: &OsStr) -> Self {
+    pub(crate) fn new(parent: Ino, name: &OsStr) -> Self {
         let name = name.into();
         Self { parent, name }
     }
 }
 
 #[derive(Default)]
-pub(in crate::view::filesystem) struct Directory {
-    pub(in crate::view::filesystem) children: FxHashMap<Name, Ino>,
+pub(crate) struct Directory {
+    pub(super) children: FxHashMap<Name, Ino>,
     /// Its inotify watch. Without one, the kernel may keep nothing about what is in it.
-    pub(in crate::view::filesystem) watch: Option<i32>,
+    pub(super) watch: Option<WatchId>,
+    /// Its unread files, in the order in which they were listed.
     pub(super) unread: VecDeque<Ino>,
 }
 
-pub(in crate::view::filesystem) enum Body {
+pub(crate) enum Body {
     /// The top of the view, or `external/`.
     Virtual,
-    /// A file on disk, with the [`version`](crate::view::filesystem::Stat::version) that the kernel knows.
-    Real { version: u64 },
+    /// A file on disk, with the last [`version`](Stat::version) that has been accounted for.
+    Disk { version: u64, pages: Pages },
     /// Whatever the area's current tree has at this path.
     Indexed,
-    /// An entry that has left the view. It keeps its tree, and so its bytes, until it is closed.
-    Retired(Box<(Arc<Tree>, PathBuf)>),
+    /// An entry that has left the view. It keeps its old tree and path, and so its bytes.
+    Pinned(Box<(Arc<Tree>, PathBuf)>),
+    /// A generated symbolic link among the sources of a composed view, with its target.
+    GeneratedLink(Box<std::path::Path>),
+}
+
+impl Body {
+    pub(crate) fn disk(stat: &Stat) -> Self {
+        Self::Disk {
+            version: stat.version(),
+            pages: Pages {
+                version: stat.stable_version(),
+                ..Pages::default()
+            },
+        }
+    }
+}
+
+/// What the kernel's page cache may hold of a file on disk.
+#[derive(Default, Clone, Copy)]
+pub(crate) struct Pages {
+    /// The version that the pages are known to be no older than.
+    pub(crate) version: Option<u64>,
+    /// Counts the requests that may have put pages into the cache.
+    pub(crate) fills: u32,
+    /// The value of `fills` when the pages were last dropped.
+    pub(crate) dropped_at: u32,
 }
 
 /// Which part of the view a node is in.
 #[derive(Debug, PartialEq, Eq)]
-pub(in crate::view::filesystem) enum Area {
+pub(crate) enum Area {
     Virtual,
     /// `root/` and the outputs.
     Source,
     Generated,
-    /// A real node here is in the cell's edit layer.
+    /// A node on disk here is in the cell's edit layer.
     Cell(CellName),
 }
 
 impl Area {
-    /// Where the root of this area's tree stands in the view.
-    pub(in crate::view::filesystem) fn root(&self, placement: &Placement) -> PathBuf {
+    /// The identity of a file on disk. The same file is one node in `root/.turnkey/edits` and
+    /// another in its cell.
+    pub(crate) fn identity(&self, stat: &Stat) -> u64 {
         match self {
-            Self::Cell(cell) => placement.cell_from_top(cell),
-            _ => PathBuf::new(),
+            Self::Cell(_) => !stat.identity(),
+            _ => stat.identity(),
         }
     }
 }

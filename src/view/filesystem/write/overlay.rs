@@ -1,17 +1,20 @@
-//! Copy-on-write for a cell that is being edited. Everywhere else, this finds the real file or
+//! Copy-on-write for a cell that is being edited. Everywhere else, this finds the file on disk or
 //! says that the place is read-only.
 
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::io::{Errno, Result};
 
 use crate::cell::edit::Layer;
 use crate::cell::tree::Tree;
-use crate::view::filesystem::handle::{Access, Handle};
-use crate::view::filesystem::read::RealDirectory;
-use crate::view::filesystem::table::{Area, Body, Link};
-use crate::view::filesystem::{Ino, Stat, View};
+use crate::view::filesystem::attr::Ino;
+use crate::view::filesystem::disk::{DiskDirectory, DiskFiles};
+use crate::view::filesystem::kernel_cache::KernelCache;
+use crate::view::filesystem::read::Namespace;
+use crate::view::filesystem::stat::Stat;
+use crate::view::filesystem::table::{Area, Handle, Link, Node, SharedTable};
 
 /// An entry of a cell's tree that the edit layer does not cover yet.
 pub(super) struct Lower {
@@ -26,65 +29,56 @@ fn errno(error: std::io::Error) -> Errno {
     Errno::from_io_error(&error).unwrap_or(Errno::IO)
 }
 
-impl View {
-    /// What the edit layer has, or with `create` now gets, in the place of an indexed directory.
-    pub(in crate::view::filesystem) fn upper_directory(
-        &self,
-        ino: Ino,
-        create: bool,
-    ) -> Result<Arc<Handle>> {
-        let table = self.table.lock();
-        let node = table.get(ino)?;
-        let layer = table
-            .layer(&node.area)
-            .filter(|_| matches!(node.body, Body::Indexed));
-        let layer = layer
-            .cloned()
-            .ok_or(if create { Errno::ROFS } else { Errno::NOENT })?;
-        let path = table.tree_path(ino)?;
-        drop(table);
-        Ok(Handle::new(layer.directory(&path, create)?, Access::Path))
+pub(crate) struct Overlay {
+    pub(crate) table: SharedTable,
+    pub(crate) kernel: Arc<KernelCache>,
+    pub(crate) disk: Arc<DiskFiles>,
+    pub(crate) namespace: Arc<Namespace>,
+    /// Held while an edit layer is read or a file is copied into it.
+    pub(crate) edit_lock: Arc<Mutex<()>>,
+}
+
+impl Overlay {
+    pub(super) fn writable_directory(&self, ino: Ino) -> Result<DiskDirectory> {
+        self.disk.directory(ino, self.writable(ino)?)
     }
 
-    pub(super) fn writable_directory(&self, ino: Ino) -> Result<RealDirectory> {
-        self.real_directory(ino, self.writable(ino)?)
-    }
-
+    /// The file that a change to this node goes to.
     pub(super) fn writable(&self, ino: Ino) -> Result<Arc<Handle>> {
         let table = self.table.lock();
         let node = table.get(ino)?;
         // Its edits have been cleared, so what is written to it now would be lost.
-        if matches!(*node.area, Area::Cell(_)) && (node.dead || table.layer(&node.area).is_none()) {
+        if matches!(*node.area, Area::Cell(_)) && (node.deleted || table.shown.layer(&node.area).is_none()) {
             return Err(Errno::ROFS);
         }
         let link = node.links.first().cloned();
-        let real = matches!(node.body, Body::Real { .. });
-        let is_directory = node.directory.is_some();
+        let is_on_disk = node.is_on_disk();
+        let is_directory = node.is_directory();
         drop(table);
-        if !real && is_directory {
-            return self.upper_directory(ino, true);
+        if !is_on_disk && is_directory {
+            return self.disk.descriptors.upper_directory(ino, true);
         }
-        if !real {
-            self.lift(&link.ok_or(Errno::ROFS)?)?;
-            if !self.is_real(ino) {
+        if !is_on_disk {
+            self.copy_up(&link.ok_or(Errno::ROFS)?)?;
+            if !self.table.lock().is_on_disk(ino) {
                 return Err(Errno::ROFS);
             }
         }
-        self.handle(ino)
+        self.disk.descriptors.handle(ino)
     }
 
     fn lower(&self, link: &Link) -> Option<Lower> {
         let table = self.table.lock();
         let parent = table.get(link.parent).ok()?;
         let layer = table
-            .layer(&parent.area)
-            .filter(|_| matches!(parent.body, Body::Indexed))?;
+            .shown.layer(&parent.area)
+            .filter(|_| parent.is_indexed())?;
         let (tree, path) = table.entry(link.parent).ok()?;
         let path = path.join(&*link.name);
         let indexed = |&ino: &Ino| {
             table
                 .get(ino)
-                .is_ok_and(|node| matches!(node.body, Body::Indexed))
+                .is_ok_and(Node::is_indexed)
         };
         (tree.find(&path).is_some() && !layer.hides(&path)).then(|| Lower {
             ino: table.child(link.parent, &link.name).filter(indexed),
@@ -96,11 +90,11 @@ impl View {
 
     /// Copies what the cell has at this name, with all below it, into the edit layer. The nodes
     /// keep their numbers, so whoever has one open goes on with the copy.
-    pub(super) fn lift(&self, link: &Link) -> Result<()> {
+    pub(super) fn copy_up(&self, link: &Link) -> Result<()> {
         if self.lower(link).is_none() {
             return Ok(());
         }
-        let _editing = self.editing.lock();
+        let _editing = self.edit_lock.lock();
         let Some(lower) = self.lower(link) else {
             return Ok(());
         };
@@ -112,42 +106,43 @@ impl View {
         for ino in nodes.into_iter().flatten() {
             let table = self.table.lock();
             let Ok(node) = table.get(ino) else { continue };
-            let (Body::Indexed, Some(link)) = (&node.body, node.links.first()) else {
+            let Some(link) = node.links.first().filter(|_| node.is_indexed()).cloned() else {
                 continue;
             };
-            let (area, link) = (Arc::clone(&node.area), link.clone());
             drop(table);
-            let stat = Stat::at(self.handle(link.parent)?, &*link.name)?;
+            let stat = Stat::at(self.disk.descriptors.handle(link.parent)?, &*link.name)?;
             self.table
                 .lock()
-                .make_real(ino, area.identity(&stat), stat.version());
-            self.kernel().drop_attributes(ino);
+                .move_to_disk(ino, &stat);
+            self.kernel.drop_attributes(ino);
         }
         Ok(())
     }
 
     /// What the cell has at a name that is about to be removed or replaced.
-    pub(super) fn to_cover(&self, link: &Link) -> Result<Option<Lower>> {
+    pub(super) fn to_whiteout(&self, link: &Link) -> Result<Option<Lower>> {
         let lower = self.lower(link);
-        match lower.as_ref().and_then(|lower| lower.ino) {
-            Some(ino) if self.table.lock().is_directory(ino) && !self.is_empty(ino)? => {
-                Err(Errno::NOTEMPTY)
+        if let Some(ino) = lower.as_ref().and_then(|lower| lower.ino) {
+            let is_directory = self.table.lock().is_directory(ino);
+            if is_directory && !self.namespace.is_empty(ino)? {
+                return Err(Errno::NOTEMPTY);
             }
-            _ => Ok(lower),
         }
+        Ok(lower)
     }
 
-    pub(super) fn cover_now(&self, lower: &Lower) -> Result<()> {
+    /// Hides an entry of the cell.
+    pub(super) fn add_whiteout(&self, lower: &Lower) -> Result<()> {
         lower.layer.cover(&lower.tree, &lower.path).map_err(errno)?;
         if let Some(ino) = lower.ino {
-            self.table.lock().retire(ino);
+            self.table.lock().pin_to_old_index(ino);
         }
         Ok(())
     }
 
     /// Hides what the cell has at this name, and says whether it had anything.
-    pub(super) fn cover(&self, link: &Link) -> Result<bool> {
-        let lower = self.to_cover(link)?;
-        lower.map_or(Ok(false), |lower| self.cover_now(&lower).map(|()| true))
+    pub(super) fn whiteout(&self, link: &Link) -> Result<bool> {
+        let lower = self.to_whiteout(link)?;
+        lower.map_or(Ok(false), |lower| self.add_whiteout(&lower).map(|()| true))
     }
 }
