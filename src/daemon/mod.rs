@@ -151,7 +151,13 @@ impl Daemon {
                     // If nobody is listening, the mount is already ending.
                     ended: Arc::new(move || _ = stop.send(None)),
                 };
-                Arc::new(fuse::Mount::new(&view, states.clone(), Arc::clone(&policy), &first, hooks)?)
+                Arc::new(fuse::Mount::new(
+                    &view,
+                    states.clone(),
+                    Arc::clone(&policy),
+                    &first,
+                    hooks,
+                )?)
             }
         };
         let backend = Checkout::new(backend, &record.repo, &placement, &first)?;

@@ -54,7 +54,7 @@ impl MountPoint {
             return Err(Error::failure(message).hint(ELSEWHERE));
         }
         if record.in_place {
-            checkout::prepare_cells_dir(&record.repo, point)?;
+            checkout::check_cells_dir(&record.repo, point)?;
         }
         stray::rescue(&record.repo, &record.placement())?;
         let is_missing = |dir: &&Path| dir.try_exists().is_ok_and(|exists| !exists);
@@ -73,6 +73,9 @@ impl MountPoint {
             ELSEWHERE
         };
         prepare(point).map_err(|error| error.hint(remedy))?;
+        if record.in_place {
+            checkout::hide_cells_dir(&record.repo, point)?;
+        }
         stray::mark(&record.repo, &record.placement())?;
         Ok((claimed, listener))
     }

@@ -14,7 +14,9 @@ const MAX_LINKS: usize = 40;
 /// below the mount point of a view is taken as it is written.
 pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
     let ours = Registry::records().into_iter().map(|record| record.point);
-    let mounted = mounts::turnkey_mounts().into_iter().map(|mount| mount.point);
+    let mounted = mounts::turnkey_mounts()
+        .into_iter()
+        .map(|mount| mount.point);
     let views: Vec<_> = ours.chain(mounted).collect();
     let absolute = std::path::absolute(path)
         .context(|| "cannot find the working directory")

@@ -47,17 +47,19 @@ pub(super) fn is_tracked(repo: &Path, path: &Path) -> bool {
     !tracked_files(repo, path).is_empty()
 }
 
-/// Makes Git ignore the mount point `point` in the checkout at `repo`, for good: after a crash it
-/// must not even try to open it. Refuses a directory in which Git tracks something.
-pub(crate) fn prepare_cells_dir(repo: &Path, point: &Path) -> Result<()> {
-    let cells_dir = point.strip_prefix(repo).map_err(|_| {
+fn cells_dir<'a>(repo: &Path, point: &'a Path) -> Result<&'a Path> {
+    point.strip_prefix(repo).map_err(|_| {
         let message = format!(
             "`cells_dir` leads out of the repository, to {}",
             point.display()
         );
         Error::usage(message).hint("name a directory that is not reached through a symbolic link")
-    })?;
-    if let Some(tracked) = tracked_files(repo, cells_dir).first() {
+    })
+}
+
+/// Refuses to mount in place on a directory in which Git tracks something.
+pub(crate) fn check_cells_dir(repo: &Path, point: &Path) -> Result<()> {
+    if let Some(tracked) = tracked_files(repo, cells_dir(repo, point)?).first() {
         let message = format!(
             "cannot mount on {}: it would hide {}, which Git tracks",
             point.display(),
@@ -65,6 +67,12 @@ pub(crate) fn prepare_cells_dir(repo: &Path, point: &Path) -> Result<()> {
         );
         return Err(Error::usage(message).hint("set `cells_dir` to an unused directory"));
     }
+    Ok(())
+}
+
+/// Makes Git ignore the mount point for good: after a crash it must not even try to open it.
+pub(crate) fn hide_cells_dir(repo: &Path, point: &Path) -> Result<()> {
+    let cells_dir = cells_dir(repo, point)?;
     let own = [
         (cells_dir, ""),
         (cells_dir, ".stray-*"),

@@ -16,7 +16,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 pub(crate) use files::{is_available, remove_generated_files, warnings};
-pub(crate) use git::prepare_cells_dir;
+pub(crate) use git::{check_cells_dir, hide_cells_dir};
 
 use super::Placement;
 use super::backend::{Backend, Blocked, Composition};

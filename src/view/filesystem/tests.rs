@@ -40,7 +40,9 @@ impl Kernel for FakeKernel {
     }
 
     fn drop_name(&self, parent: Ino, name: &OsStr, how: NameDrop) {
-        self.0.lock().push(Notice::Name(parent, name.to_str().unwrap().into(), how));
+        self.0
+            .lock()
+            .push(Notice::Name(parent, name.to_str().unwrap().into(), how));
     }
 
     fn store(&self, _: Ino, _: &[u8]) {}
@@ -114,10 +116,25 @@ impl Fixture {
         };
         let states = StateMachine::new();
         let policy = MountPolicy::new(access, None);
-        let view = View::new(&options, states.clone(), policy, &Composition::default(), hooks).unwrap();
+        let view = View::new(
+            &options,
+            states.clone(),
+            policy,
+            &Composition::default(),
+            hooks,
+        )
+        .unwrap();
         let kernel = FakeKernel::default();
         view.start(Box::new(kernel.clone())).unwrap();
-        Self { directory, view, kernel, states, barriers, saves, ended }
+        Self {
+            directory,
+            view,
+            kernel,
+            states,
+            barriers,
+            saves,
+            ended,
+        }
     }
 
     fn composed(cache: Cache) -> Self {
@@ -129,7 +146,8 @@ impl Fixture {
     }
 
     fn set_state(&self, cell: &str, change: fn(&mut Status)) {
-        self.states.update(|states| change(states.cells.entry(cell.parse().unwrap()).or_default()));
+        self.states
+            .update(|states| change(states.cells.entry(cell.parse().unwrap()).or_default()));
     }
 
     /// Shows `cell` alone, with these files, as the successor of `previous`.
@@ -138,8 +156,10 @@ impl Fixture {
         for (name, content) in files {
             fs::write(root.join(name), content).unwrap();
         }
-        let tree = Tree::build(&root, Links::Keep, previous, &root.with_extension("index")).unwrap();
-        tree.seal(Stamp::after(previous.map_or(Stamp(0), Tree::sealed))).unwrap();
+        let tree =
+            Tree::build(&root, Links::Keep, previous, &root.with_extension("index")).unwrap();
+        tree.seal(Stamp::after(previous.map_or(Stamp(0), Tree::sealed)))
+            .unwrap();
         let tree = Arc::new(tree);
         self.set_state(cell, Status::transition);
         self.view.switcher.switch(&Composition {
@@ -152,7 +172,9 @@ impl Fixture {
     }
 
     fn lookup(&self, path: &str) -> Lookup {
-        let parent = path.rsplit_once('/').map_or(TOP, |(parent, _)| self.ino(parent));
+        let parent = path
+            .rsplit_once('/')
+            .map_or(TOP, |(parent, _)| self.ino(parent));
         let name = Path::new(path).file_name().unwrap();
         self.view.namespace.lookup(parent, name).unwrap()
     }
@@ -181,7 +203,11 @@ impl Fixture {
 
     fn admit(&self, ino: Ino, operation: OperationType) -> Admission {
         let pid = std::process::id();
-        self.view.gate.admit(Subject { pid, ino, operation })
+        self.view.gate.admit(Subject {
+            pid,
+            ino,
+            operation,
+        })
     }
 
     fn take_notices(&self) -> Vec<Notice> {
@@ -201,7 +227,8 @@ fn caller() -> Caller {
 fn a_switch_invalidates_only_what_changed_and_an_open_file_keeps_its_bytes() {
     let fixture = Fixture::composed(Cache::Safe);
     let first = fixture.show("a", &[("same", "0"), ("changed", "1")], None);
-    let [cell, same, changed] = ["external/a", "external/a/same", "external/a/changed"].map(|path| fixture.ino(path));
+    let [cell, same, changed] =
+        ["external/a", "external/a/same", "external/a/changed"].map(|path| fixture.ino(path));
     fixture.take_notices();
 
     fixture.show("a", &[("same", "0"), ("changed", "2")], Some(&first));
@@ -232,8 +259,14 @@ fn the_gate_drops_a_cells_directories_and_holds_their_attributes_until_it_is_set
         panic!("the request was not held");
     };
     let (resume, resumed) = mpsc::channel();
-    fixture.view.gate.hold(ticket, Box::new(move |outcome| resume.send(outcome).unwrap()));
-    assert_eq!(fixture.view.gate.waiters.blocked()[0].cell.as_deref(), Some("a"));
+    fixture.view.gate.hold(
+        ticket,
+        Box::new(move |outcome| resume.send(outcome).unwrap()),
+    );
+    assert_eq!(
+        fixture.view.gate.waiters.blocked()[0].cell.as_deref(),
+        Some("a")
+    );
     fixture.set_state("a", Status::settle);
     assert_eq!(resumed.recv().unwrap(), Ok(()));
 }
@@ -250,8 +283,14 @@ fn in_place_the_top_is_a_barrier_only_under_a_strict_policy_with_no_hold() {
         let fixture = Fixture::new(true, Cache::Safe, policy);
         fixture.view.set_held(held);
         assert!(fixture.take_notices().contains(&Notice::Attributes(TOP)));
-        assert_eq!(fixture.view.namespace.getattr(TOP).unwrap().keep_attr, !is_barrier);
-        assert_eq!(fixture.barriers.load(Ordering::SeqCst), usize::from(is_barrier));
+        assert_eq!(
+            fixture.view.namespace.getattr(TOP).unwrap().keep_attr,
+            !is_barrier
+        );
+        assert_eq!(
+            fixture.barriers.load(Ordering::SeqCst),
+            usize::from(is_barrier)
+        );
     }
 }
 
@@ -263,9 +302,20 @@ fn in_place_only_the_toolchains_own_programs_wait_for_it() {
     assert!(!fixture.find(".bin/cc").keep_name);
     let bin = fixture.ino(".bin");
     fixture.set_state("toolchain-profile", Status::build);
-    assert!(matches!(fixture.admit(bin, OperationType::Getattr), Admission::Pass));
-    assert!(matches!(fixture.admit(bin, OperationType::Lookup), Admission::Hold(_)));
-    let is_exempt = |name: &str| fixture.view.gate.is_search_for_other_program(bin, name.as_ref());
+    assert!(matches!(
+        fixture.admit(bin, OperationType::Getattr),
+        Admission::Pass
+    ));
+    assert!(matches!(
+        fixture.admit(bin, OperationType::Lookup),
+        Admission::Hold(_)
+    ));
+    let is_exempt = |name: &str| {
+        fixture
+            .view
+            .gate
+            .is_search_for_other_program(bin, name.as_ref())
+    };
     assert!(is_exempt("ls") && !is_exempt("cc"));
 }
 
@@ -301,13 +351,31 @@ fn a_lookup_drops_the_pages_of_a_file_that_changed_with_no_event() {
 fn an_external_change_raises_an_event_and_the_views_own_change_does_not() {
     let fixture = Fixture::composed(Cache::Full);
     let root = fixture.ino("root");
-    let new = NewNode::File { mode: 0o600, exclusive: true };
-    fixture.view.names.create(caller(), root, "a".as_ref(), &new).unwrap();
+    let new = NewNode::File {
+        mode: 0o600,
+        exclusive: true,
+    };
+    fixture
+        .view
+        .names
+        .create(caller(), root, "a".as_ref(), &new)
+        .unwrap();
     let names = &fixture.view.names;
-    names.rename((root, "a".as_ref()), (root, "b".as_ref()), RenameFlags::empty()).unwrap();
+    names
+        .rename(
+            (root, "a".as_ref()),
+            (root, "b".as_ref()),
+            RenameFlags::empty(),
+        )
+        .unwrap();
     fixture.view.flush();
     assert_eq!(*fixture.saves.lock(), ["a", "a", "b"].map(PathBuf::from));
-    assert!(!fixture.take_notices().iter().any(|notice| matches!(notice, Notice::Syscall(_))));
+    assert!(
+        !fixture
+            .take_notices()
+            .iter()
+            .any(|notice| matches!(notice, Notice::Syscall(_)))
+    );
 
     fs::rename(fixture.repo("b"), fixture.repo("c")).unwrap();
     fixture.view.flush();
@@ -322,7 +390,14 @@ fn a_generated_link_is_found_among_the_sources_but_not_listed() {
         checkout_files: [("modules".into(), CheckoutFile::Link("/cell".into()))].into(),
         ..Composition::default()
     });
-    assert_eq!(fixture.view.content.read_link(fixture.ino("root/modules")).unwrap(), b"/cell");
+    assert_eq!(
+        fixture
+            .view
+            .content
+            .read_link(fixture.ino("root/modules"))
+            .unwrap(),
+        b"/cell"
+    );
     assert_eq!(fixture.list(fixture.ino("root")), [""; 0]);
     fs::create_dir(fixture.repo("modules")).unwrap();
     assert!(fixture.find("root/modules").attr.kind.is_dir());
@@ -333,7 +408,10 @@ fn a_stored_file_of_the_wrong_size_is_an_error() {
     let fixture = Fixture::composed(Cache::Safe);
     let tree = fixture.show("a", &[("f", "whole")], None);
     fs::write(tree.real_path("f".as_ref()).unwrap(), "wh").unwrap();
-    assert_eq!(fixture.view.content.read(fixture.ino("external/a/f"), 0, 9), Err(Errno::IO));
+    assert_eq!(
+        fixture.view.content.read(fixture.ino("external/a/f"), 0, 9),
+        Err(Errno::IO)
+    );
 }
 
 #[test]
@@ -343,5 +421,12 @@ fn a_thread_that_panics_ends_the_mount_with_an_error() {
     fs::write(fixture.repo("panic"), "x").unwrap();
     fixture.ended.recv().unwrap();
     fixture.view.flush();
-    assert!(fixture.view.stop().unwrap_err().to_string().contains("`events` thread"));
+    assert!(
+        fixture
+            .view
+            .stop()
+            .unwrap_err()
+            .to_string()
+            .contains("`events` thread")
+    );
 }

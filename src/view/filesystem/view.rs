@@ -57,7 +57,10 @@ pub(crate) struct View {
 }
 
 impl View {
-    #[allow(clippy::too_many_lines, reason = "it only hands each part the others that it uses")]
+    #[allow(
+        clippy::too_many_lines,
+        reason = "it only hands each part the others that it uses"
+    )]
     pub(crate) fn new(
         options: &Options,
         states: StateMachine,
@@ -65,9 +68,18 @@ impl View {
         first: &Composition,
         hooks: Hooks,
     ) -> Result<Arc<Self>> {
-        let Options { repo, placement, .. } = options;
-        let cache = if policy.needs_every_operation() { Cache::None } else { options.cache };
-        let inotify = (!placement.in_place).then(Inotify::new).and_then(Result::ok).map(Arc::new);
+        let Options {
+            repo, placement, ..
+        } = options;
+        let cache = if policy.needs_every_operation() {
+            Cache::None
+        } else {
+            options.cache
+        };
+        let inotify = (!placement.in_place)
+            .then(Inotify::new)
+            .and_then(Result::ok)
+            .map(Arc::new);
         let shown = Shown::new(placement.clone(), first, Layer::all(repo)?);
         let table = SharedTable::new(shown, Watches::new(inotify.clone()));
         let edit_lock = Arc::new(Mutex::new(()));
@@ -85,9 +97,21 @@ impl View {
             gate: gate.clone(),
             edit_lock: edit_lock.clone(),
         });
-        let top = TopLevel::new(options, states.clone(), hooks.barrier, kernel.clone(), cells.clone());
+        let top = TopLevel::new(
+            options,
+            states.clone(),
+            hooks.barrier,
+            kernel.clone(),
+            cells.clone(),
+        );
         let top = Arc::new(top);
-        let namespace = Namespace::new(table.clone(), kernel.clone(), disk.clone(), cells, top.clone());
+        let namespace = Namespace::new(
+            table.clone(),
+            kernel.clone(),
+            disk.clone(),
+            cells,
+            top.clone(),
+        );
         let namespace = Arc::new(namespace);
         let readahead = Readahead::new(descriptors.clone(), kernel.clone());
 
@@ -116,7 +140,8 @@ impl View {
         });
         let watcher = RepoWatcher::new(inotify, expected, reconciler, rescanner.clone());
         let mut above = placement.point.ancestors().skip(1);
-        let is_in_checkout = placement.point.starts_with(repo) || above.any(|dir| dir.join(".git").exists());
+        let is_in_checkout =
+            placement.point.starts_with(repo) || above.any(|dir| dir.join(".git").exists());
 
         Ok(Arc::new(Self {
             content: Content::new(repo.clone(), descriptors.clone(), readahead),
@@ -200,7 +225,8 @@ impl View {
     }
 
     fn follow_states(&self) {
-        self.gate.follow_states(|ino| self.kernel.drop_attributes(ino));
+        self.gate
+            .follow_states(|ino| self.kernel.drop_attributes(ino));
         self.top.follow_states();
         self.events.wake();
     }
@@ -273,8 +299,10 @@ impl View {
         self.watcher.stop();
         self.events.stop();
         match self.dead_thread.get() {
-            Some(name) => Err(Error::failure(format!("the mount ended because its `{name}` thread panicked"))
-                .hint("mount it again, and report the panic in its log as a bug")),
+            Some(name) => Err(Error::failure(format!(
+                "the mount ended because its `{name}` thread panicked"
+            ))
+            .hint("mount it again, and report the panic in its log as a bug")),
             None => Ok(()),
         }
     }

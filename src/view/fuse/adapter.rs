@@ -7,8 +7,8 @@ use std::sync::Arc;
 use fuser::{FopenFlags, INodeNo, InitFlags, KernelConfig, Request};
 use rustix::io::{Errno, Result};
 
-use super::workers::Workers;
 use super::reply::Reply;
+use super::workers::Workers;
 use crate::policy::OperationType;
 use crate::view::filesystem::{Admission, Cache, Subject, View};
 
@@ -108,7 +108,10 @@ fn log_failure(operation: Option<(INodeNo, OperationType)>, pid: u32, error: Err
         Some((ino, operation)) => format!("{operation:?} on inode {} by pid {pid}", ino.0),
         None => format!("a sync or statfs by pid {pid}"),
     };
-    if matches!(error, Errno::IO | Errno::MFILE | Errno::NFILE | Errno::NOMEM) {
+    if matches!(
+        error,
+        Errno::IO | Errno::MFILE | Errno::NFILE | Errno::NOMEM
+    ) {
         tracing::warn!("{} failed: {error}", request());
     } else {
         tracing::debug!("{} failed: {error}", request());

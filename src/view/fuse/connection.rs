@@ -8,10 +8,10 @@ use std::path::Path;
 use fuser::{INodeNo, Notifier};
 use rustix::fs::ResolveFlags;
 
-use super::syscall_thread::{OwnMount, SyscallThread};
 use super::session::Session;
-use crate::sys::mounts;
+use super::syscall_thread::{OwnMount, SyscallThread};
 use crate::error::Result;
+use crate::sys::mounts;
 use crate::view::filesystem::{Ino, Kernel, NameDrop, Syscall};
 
 pub(super) struct Connection {

@@ -34,7 +34,12 @@ impl Mount {
         let view = View::new(options, states, policy, first, hooks)?;
         let adapter = |workers| Adapter::new(Arc::clone(&view), workers);
         let point = &options.placement.point;
-        let session = Session::start(adapter, point, options.allow_other, Box::new(move || ended()))?;
+        let session = Session::start(
+            adapter,
+            point,
+            options.allow_other,
+            Box::new(move || ended()),
+        )?;
         let mount = Self {
             view,
             session,

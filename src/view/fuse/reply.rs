@@ -83,7 +83,14 @@ reply!(
     |reply, cache, (found, flags)| {
         let attr = lifetime(cache, found.keep_attr);
         let name = lifetime(cache, found.keep_name);
-        reply.created_with_ttls(&attr, &name, &file_attr(&found.attr), Generation(0), FileHandle(0), flags);
+        reply.created_with_ttls(
+            &attr,
+            &name,
+            &file_attr(&found.attr),
+            Generation(0),
+            FileHandle(0),
+            flags,
+        );
     }
 );
 

@@ -38,7 +38,7 @@ impl Adapter {
         reply: ReplyEntry,
     ) {
         let is_own = self.is_own(request);
-let caller = caller(request);
+        let caller = caller(request);
         self.serve(
             request,
             &[(parent, Create)],
@@ -46,13 +46,11 @@ let caller = caller(request);
             reply,
             move |view, name, _| {
                 let found = if is_own {
-stub(matches!(new, NewNode::Directory { .. }))
-} else {
-view.names.create(caller, parent.0, name, &new)?
-};
-Ok(filesystem::Lookup::Found(found)),
-                    false => view.create(caller, parent.0, name, &new)?,
-                }))
+                    stub(matches!(new, NewNode::Directory { .. }))
+                } else {
+                    view.names.create(caller, parent.0, name, &new)?
+                };
+                Ok(filesystem::Lookup::Found(found))
             },
         );
     }
@@ -66,7 +64,7 @@ Ok(filesystem::Lookup::Found(found)),
         reply: ReplyCreate,
     ) {
         let caller = caller(request);
-let flags = self.open_flags;
+        let flags = self.open_flags;
         self.serve(
             request,
             &[(parent, Create)],
@@ -74,7 +72,7 @@ let flags = self.open_flags;
             reply,
             move |view, name, _| {
                 view.check_cookie(caller.pid, parent.0, name)?;
-let found = view.names.create(caller, parent.0, name, &new)?;
+                let found = view.names.create(caller, parent.0, name, &new)?;
                 if view.kernel.mode == Cache::None {
                     view.descriptors.open(found.attr.ino)?;
                 }
@@ -92,13 +90,18 @@ let found = view.names.create(caller, parent.0, name, &new)?;
         reply: ReplyEmpty,
     ) {
         let is_own = self.is_own(request);
-let caller = caller(request);
+        let caller = caller(request);
         self.serve(
             request,
             &[(parent, Unlink)],
             name,
             reply,
-            move |view, name, _| { if is_own { return view.stubs.allow_change(); } view.names.remove(caller, parent.0, name, is_directory) },
+            move |view, name, _| {
+                if is_own {
+                    return view.stubs.allow_change();
+                }
+                view.names.remove(caller, parent.0, name, is_directory)
+            },
         );
     }
 
@@ -149,12 +152,16 @@ impl Filesystem for Adapter {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         let is_own = self.is_own(request);
-        self.serve(request, &[(ino, Getattr)], &(), reply, move |view, (), _| {
-            match view.namespace.getattr(ino.0) {
+        self.serve(
+            request,
+            &[(ino, Getattr)],
+            &(),
+            reply,
+            move |view, (), _| match view.namespace.getattr(ino.0) {
                 Err(error) if is_own => view.stubs.getattr(ino.0).ok_or(error),
                 answer => answer,
-            }
-        });
+            },
+        );
     }
 
     fn setattr(
@@ -310,7 +317,8 @@ impl Filesystem for Adapter {
             name,
             reply,
             move |view, name, _| {
-                view.names.link(ino.0, parent.0, name)
+                view.names
+                    .link(ino.0, parent.0, name)
                     .map(filesystem::Lookup::Found)
             },
         );
@@ -336,14 +344,19 @@ impl Filesystem for Adapter {
         reply: ReplyEmpty,
     ) {
         let is_own = self.is_own(request);
-let new_name = new_name.to_owned();
+        let new_name = new_name.to_owned();
         let flags = rustix::fs::RenameFlags::from_bits_retain(flags.bits());
         self.serve(
             request,
             &[(from, Unlink), (to, Create)],
             name,
             reply,
-            move |view, name, _| { if is_own { return view.stubs.allow_change(); } view.names.rename((from.0, name), (to.0, &new_name), flags) },
+            move |view, name, _| {
+                if is_own {
+                    return view.stubs.allow_change();
+                }
+                view.names.rename((from.0, name), (to.0, &new_name), flags)
+            },
         );
     }
 
@@ -482,7 +495,15 @@ let new_name = new_name.to_owned();
                     let attr_ttl = lifetime(view.kernel.mode, found.keep_attr);
                     let name_ttl = lifetime(view.kernel.mode, found.keep_name);
                     let attr = file_attr(&found.attr);
-                    reply.add_with_ttls(attr.ino, offset, name, &attr_ttl, &name_ttl, &attr, Generation(0))
+                    reply.add_with_ttls(
+                        attr.ino,
+                        offset,
+                        name,
+                        &attr_ttl,
+                        &name_ttl,
+                        &attr,
+                        Generation(0),
+                    )
                 })
             },
         );
@@ -532,14 +553,17 @@ let new_name = new_name.to_owned();
         reply: ReplyEmpty,
     ) {
         let caller = caller(request);
-let value = value.to_owned();
+        let value = value.to_owned();
         let flags = XattrFlags::from_bits_retain(flags.cast_unsigned());
         self.serve(
             request,
             &[(ino, Write)],
             name,
             reply,
-            move |view, name, _| view.files.set_xattr(caller, ino.0, name, Some((&value, flags))),
+            move |view, name, _| {
+                view.files
+                    .set_xattr(caller, ino.0, name, Some((&value, flags)))
+            },
         );
     }
 

@@ -12,8 +12,8 @@ use parking_lot::Mutex;
 use rustix::mount::UnmountFlags;
 
 use super::workers::Workers;
-use crate::sys::mounts;
 use crate::error::{Context, Error, Result};
+use crate::sys::mounts;
 
 const DEVICE: &str = "/dev/fuse";
 

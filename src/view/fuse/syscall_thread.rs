@@ -96,13 +96,11 @@ impl OwnMount {
         match call {
             Syscall::Create { path, is_directory } => {
                 let (directory, name) = self.split(path)?;
-                if *is_directory { rustix::fs::mkdirat(directory, name, Mode::empty()) } else { rustix::fs::mknodat(
-                        directory,
-                        name,
-                        FileType::RegularFile,
-                        Mode::empty(),
-                        0,
-                    ) }
+                if *is_directory {
+                    rustix::fs::mkdirat(directory, name, Mode::empty())
+                } else {
+                    rustix::fs::mknodat(directory, name, FileType::RegularFile, Mode::empty(), 0)
+                }
             }
             Syscall::Delete { path, is_directory } => {
                 let (directory, name) = self.split(path)?;

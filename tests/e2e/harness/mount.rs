@@ -32,6 +32,16 @@ impl Sandbox {
         mount
     }
 
+    /// Mounts the cells in the repository, and waits until they are Settled.
+    #[track_caller]
+    pub fn mount_in_place(&self, options: &[&str]) -> Mount<'_> {
+        let point = self.repo().join(".turnkey/cells");
+        let mount =
+            self.start_mount_with(self.command("turnkey").arg("mount").args(options), &point);
+        mount.wait();
+        mount
+    }
+
     /// Mounts the repository at `view` in the sandbox, and returns once the view answers.
     #[track_caller]
     pub fn start_mount(&self, options: &[&str]) -> Mount<'_> {

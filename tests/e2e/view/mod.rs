@@ -1,14 +1,16 @@
 //! The mounted view and its gate.
 
-mod beside;
 mod edits;
 mod events;
+mod external_changes;
 mod gate;
+mod in_place;
 mod model;
 mod others;
 mod sources;
 mod switch;
 mod table;
+mod two_sides;
 
 use std::fs;
 use std::io;
@@ -20,7 +22,7 @@ use rustix::process::{Pid, PidfdFlags, Signal, pidfd_open, pidfd_send_signal};
 
 use crate::harness::{Mount, PATIENCE, Sandbox};
 
-const CACHES: [&str; 2] = ["--cache=full", "--cache=none"];
+const CACHES: [&str; 3] = ["--cache=safe", "--cache=full", "--cache=none"];
 
 /// A mount that the test's own threads may use: if it hangs, its daemon is killed.
 struct View<'a> {

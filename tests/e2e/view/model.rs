@@ -120,7 +120,7 @@ fn picture(top: &Path, count_links: bool) -> BTreeMap<PathBuf, String> {
 }
 
 fn seeds() -> impl Iterator<Item = (u64, &'static str)> {
-    crate::harness::seeds(0..2).zip(CACHES.into_iter().cycle())
+    crate::harness::seeds(0..3).zip(CACHES.into_iter().cycle())
 }
 
 fn directory(sandbox: &Sandbox, path: &str) -> PathBuf {
@@ -153,7 +153,8 @@ fn sources_match_a_plain_directory_whichever_side_changes_them() {
                     &done[done.len().saturating_sub(20)..]
                 );
             }
-            if side == &beside {
+            // Only the full cache needs a barrier between the two sides.
+            if side == &beside && cache == "--cache=full" {
                 view.wait();
             }
             match random.u8(..8) {

@@ -28,7 +28,8 @@ pub(crate) struct DiskDirectory {
 
 impl DiskDirectory {
     pub(crate) fn hides(&self, name: &OsStr) -> bool {
-        let is_excluded = |(path, exclude): &(PathBuf, Arc<Patterns>)| exclude.contains(&path.join(name));
+        let is_excluded =
+            |(path, exclude): &(PathBuf, Arc<Patterns>)| exclude.contains(&path.join(name));
         self.mount_point.as_deref() == Some(name) || self.exclude.as_ref().is_some_and(is_excluded)
     }
 

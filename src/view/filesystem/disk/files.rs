@@ -37,7 +37,11 @@ pub(crate) struct DiskFiles {
 }
 
 impl DiskFiles {
-    pub(crate) fn new(options: &Options, table: SharedTable, kernel: Arc<KernelCache>) -> Result<Self> {
+    pub(crate) fn new(
+        options: &Options,
+        table: SharedTable,
+        kernel: Arc<KernelCache>,
+    ) -> Result<Self> {
         let point = &options.placement.point;
         let parent = point.parent().and_then(|parent| Stat::at(CWD, parent).ok());
         let mount_point = parent.zip(point.file_name());
@@ -59,7 +63,8 @@ impl DiskFiles {
     /// Whether the kernel may keep this directory's names, listing and attributes. Nobody has a
     /// reason to reach an output except through the view.
     pub(crate) fn is_cacheable(&self, table: &InodeTable, directory: Ino) -> bool {
-        table.is_watched(directory) && (self.kernel.mode != Cache::Safe || table.is_in_output(directory))
+        table.is_watched(directory)
+            && (self.kernel.mode != Cache::Safe || table.is_in_output(directory))
     }
 
     pub(crate) fn open_directory(&self, ino: Ino) -> Result<DiskDirectory> {
@@ -69,7 +74,10 @@ impl DiskFiles {
     pub(crate) fn directory(&self, ino: Ino, handle: Arc<Handle>) -> Result<DiskDirectory> {
         let table = self.table.lock();
         let node = table.get(ino)?;
-        let mount_point = self.mount_point.as_ref().filter(|(parent, _)| *parent == node.identity);
+        let mount_point = self
+            .mount_point
+            .as_ref()
+            .filter(|(parent, _)| *parent == node.identity);
         let exclude = Some(&table.shown.exclude).filter(|exclude| !exclude.is_empty());
         Ok(DiskDirectory {
             ino,
@@ -97,7 +105,12 @@ impl DiskFiles {
 
     /// With `to_use`, the caller is about to use the file and has not just listed it, so it is
     /// worth holding open.
-    pub(crate) fn lookup(&self, directory: &DiskDirectory, name: &OsStr, to_use: bool) -> Result<Lookup> {
+    pub(crate) fn lookup(
+        &self,
+        directory: &DiskDirectory,
+        name: &OsStr,
+        to_use: bool,
+    ) -> Result<Lookup> {
         let link = Link::new(directory.ino, name);
         let absent = Lookup::Absent {
             keep: directory.is_cacheable,
@@ -164,7 +177,9 @@ impl DiskFiles {
         if let Some(link) = link {
             let owner = table.child(link.parent, &link.name);
             comes_back = was_known && owner != Some(ino);
-            if let Some(owner) = owner.filter(|&owner| owner != ino && table.is_watched(link.parent)) {
+            if let Some(owner) =
+                owner.filter(|&owner| owner != ino && table.is_watched(link.parent))
+            {
                 table.former_owners.entry(link.clone()).or_insert(owner);
             }
             if !table.link(ino, link) {
@@ -219,7 +234,10 @@ impl DiskFiles {
 
     /// The answer that carries the attributes `stat`.
     pub(crate) fn found(&self, ino: Ino, stat: &Stat) -> Found {
-        Found::new(stat.attr(ino), self.may_keep_attributes(&self.table.lock(), ino))
+        Found::new(
+            stat.attr(ino),
+            self.may_keep_attributes(&self.table.lock(), ino),
+        )
     }
 
     fn may_keep_attributes(&self, table: &InodeTable, ino: Ino) -> bool {
@@ -244,7 +262,10 @@ impl DiskFiles {
         // This is decided before the drop, so that every page read after it is at least this new.
         let version = stat.stable_version();
         if pages.fills != pages.dropped_at {
-            let _turn = self.kernel.lock_pages(PAGE_LOCK_TIMEOUT).ok_or(Errno::STALE)?;
+            let _turn = self
+                .kernel
+                .lock_pages(PAGE_LOCK_TIMEOUT)
+                .ok_or(Errno::STALE)?;
             self.kernel.drop_content(ino);
         }
         if let Some(now) = self.table.lock().pages(ino) {

@@ -16,7 +16,9 @@ pub(crate) struct Location {
 
 impl Location {
     pub(crate) fn of(table: &InodeTable, link: &Link) -> Option<Self> {
-        let named = table.ancestors(link.parent).take_while(|&(ino, _)| ino != TOP);
+        let named = table
+            .ancestors(link.parent)
+            .take_while(|&(ino, _)| ino != TOP);
         let steps = named.map(|(ino, link)| Some((Arc::clone(&link?.name), Some(ino))));
         let mut directories: Vec<_> = steps.collect::<Option<_>>()?;
         directories.reverse();
@@ -48,10 +50,14 @@ impl Location {
     }
 
     /// The path that leads here now. For each directory that is gone, it adds one of `stubs`.
-    pub(super) fn reach(&self, table: &InodeTable, stubs: &mut Vec<StubLookup>) -> Option<(PathBuf, Link)> {
+    pub(super) fn reach(
+        &self,
+        table: &InodeTable,
+        stubs: &mut Vec<StubLookup>,
+    ) -> Option<(PathBuf, Link)> {
         let mut steps = self.directories.iter().enumerate().rev();
-        let deepest_named =
-            steps.find_map(|(index, (_, ino))| Some((index + 1, (*ino)?, table.view_path((*ino)?)?)));
+        let deepest_named = steps
+            .find_map(|(index, (_, ino))| Some((index + 1, (*ino)?, table.view_path((*ino)?)?)));
         let (depth, mut parent, mut path) = deepest_named.unwrap_or((0, TOP, PathBuf::new()));
         for (name, known) in &self.directories[depth..] {
             path.push(&**name);
@@ -64,7 +70,9 @@ impl Location {
                 stubs.push(StubLookup::on_the_way(Link::new(parent, name), answer));
                 parent = ino;
             } else {
-                parent = table.child(parent, name).filter(|&ino| table.is_directory(ino))?;
+                parent = table
+                    .child(parent, name)
+                    .filter(|&ino| table.is_directory(ino))?;
             }
         }
         path.push(&*self.name);

@@ -34,7 +34,8 @@ impl EventQueue {
         for event in events {
             // Writes to a few files in turn need only one event for each.
             let latest = state.waiting.iter().rev().take(MERGE_DISTANCE);
-            let mut writes = latest.take_while(|earlier| matches!(earlier, SyntheticEvent::Modify(_)));
+            let mut writes =
+                latest.take_while(|earlier| matches!(earlier, SyntheticEvent::Modify(_)));
             if state.waiting.back() != Some(&event) && !writes.any(|earlier| *earlier == event) {
                 state.waiting.push_back(event);
                 state.queued += 1;
@@ -82,6 +83,7 @@ impl EventQueue {
     pub(crate) fn wait_until_raised(&self) {
         let mut state = self.state.lock();
         let wanted = state.queued;
-        self.changed.wait_while(&mut state, |state| state.raised < wanted && !state.stopped);
+        self.changed
+            .wait_while(&mut state, |state| state.raised < wanted && !state.stopped);
     }
 }

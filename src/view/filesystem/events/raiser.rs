@@ -49,7 +49,8 @@ impl EventRaiser {
             let links: Vec<_> = stubs.iter().map(|stub| stub.link.clone()).collect();
             // A name that the kernel has cached would not be asked for.
             for link in &links {
-                self.kernel.invalidate_name(link.parent, &link.name, NameDrop::Expire);
+                self.kernel
+                    .invalidate_name(link.parent, &link.name, NameDrop::Expire);
             }
             self.stubs.set(stubs);
             let outcome = self.kernel.make_syscall(call);
@@ -58,7 +59,9 @@ impl EventRaiser {
                 self.restore_directory(link);
             }
             match outcome {
-                Err(error) if !links.is_empty() => tracing::trace!("an event was not raised: {error}"),
+                Err(error) if !links.is_empty() => {
+                    tracing::trace!("an event was not raised: {error}")
+                }
                 _ => return,
             }
         }
@@ -67,7 +70,9 @@ impl EventRaiser {
     /// A directory that lost its name to a false answer gets it back at its next lookup.
     fn restore_directory(&self, link: &Link) {
         let table = self.table.lock();
-        let directory = table.child(link.parent, &link.name).filter(|&ino| table.is_directory(ino));
+        let directory = table
+            .child(link.parent, &link.name)
+            .filter(|&ino| table.is_directory(ino));
         let path = directory.and_then(|ino| table.view_path(ino));
         drop(table);
         if let Some(path) = path {
@@ -79,7 +84,11 @@ impl EventRaiser {
 
 /// The system call that raises an event, and the false answers that it needs. `None` if the kernel
 /// does not know the directory, in which case nobody is watching it.
-fn plan(table: &InodeTable, event: &SyntheticEvent, uses_nodes: bool) -> Option<(Syscall, Vec<StubLookup>)> {
+fn plan(
+    table: &InodeTable,
+    event: &SyntheticEvent,
+    uses_nodes: bool,
+) -> Option<(Syscall, Vec<StubLookup>)> {
     let mut stubs = Vec::new();
     let mut reach = |location: &Location, answer: Option<Answer>| {
         let (path, link) = location.reach(table, &mut stubs)?;
@@ -96,34 +105,55 @@ fn plan(table: &InodeTable, event: &SyntheticEvent, uses_nodes: bool) -> Option<
     // the watches on a removed file.
     let if_gone = |node: Option<Ino>| node.filter(|&ino| table.is_nameless(ino));
     let call = match *event {
-        SyntheticEvent::Create { ref location, is_directory } => Syscall::Create {
+        SyntheticEvent::Create {
+            ref location,
+            is_directory,
+        } => Syscall::Create {
             path: reach(location, Some(Answer::Absent))?,
             is_directory,
         },
-        SyntheticEvent::Delete { ref location, is_directory, node } => Syscall::Delete {
+        SyntheticEvent::Delete {
+            ref location,
+            is_directory,
+            node,
+        } => Syscall::Delete {
             path: reach(location, present(is_directory, if_gone(node)))?,
             is_directory,
         },
-        SyntheticEvent::Rename { ref from, ref to, is_directory, node, replaced } => {
+        SyntheticEvent::Rename {
+            ref from,
+            ref to,
+            is_directory,
+            node,
+            replaced,
+        } => {
             let old_name = from.link()?;
             let has_moved = |&ino: &Ino| table.child(old_name.parent, &old_name.name) != Some(ino);
             let from = reach(from, present(is_directory, node.filter(has_moved)))?;
-            let occupant = match if_gone(replaced).filter(|_| uses_nodes && !is_directory && replaced != node) {
+            let occupant = match if_gone(replaced)
+                .filter(|_| uses_nodes && !is_directory && replaced != node)
+            {
                 Some(replaced) => present(false, Some(replaced)),
                 None => Some(Answer::Absent),
             };
             match reach(to, occupant) {
                 Some(to) => Syscall::Rename(from, to),
                 None if uses_nodes => return plan(table, event, false),
-                None => Syscall::Delete { path: from, is_directory },
+                None => Syscall::Delete {
+                    path: from,
+                    is_directory,
+                },
             }
         }
         SyntheticEvent::Modify(ref location) => Syscall::Modify(reach(location, None)?),
-        SyntheticEvent::ChangeAttributes(ref location) => Syscall::ChangeAttributes(reach(location, None)?),
+        SyntheticEvent::ChangeAttributes(ref location) => {
+            Syscall::ChangeAttributes(reach(location, None)?)
+        }
         SyntheticEvent::Visit(ref path) => Syscall::Visit(path.clone()),
         SyntheticEvent::Pause => return None,
     };
     // There is nothing left to modify in a directory that is gone.
-    let is_futile = matches!(call, Syscall::Modify(_) | Syscall::ChangeAttributes(_)) && !stubs.is_empty();
+    let is_futile =
+        matches!(call, Syscall::Modify(_) | Syscall::ChangeAttributes(_)) && !stubs.is_empty();
     (!is_futile).then_some((call, stubs))
 }

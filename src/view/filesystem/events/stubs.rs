@@ -32,7 +32,11 @@ pub(crate) fn stub_attributes(ino: Ino) -> Option<Found> {
 }
 
 fn kind_of_stub(ino: Ino) -> FileType {
-    if ino % 2 == 1 { FileType::Directory } else { FileType::RegularFile }
+    if ino % 2 == 1 {
+        FileType::Directory
+    } else {
+        FileType::RegularFile
+    }
 }
 
 fn placeholder(ino: Ino, kind: FileType) -> Found {
@@ -43,7 +47,10 @@ fn placeholder(ino: Ino, kind: FileType) -> Found {
 pub(super) enum Answer {
     Absent,
     /// The given node, or else a stub.
-    Present { is_directory: bool, node: Option<Ino> },
+    Present {
+        is_directory: bool,
+        node: Option<Ino>,
+    },
 }
 
 /// The false answer for one name.
@@ -97,7 +104,8 @@ impl StubLookups {
     /// `None` if this name is to be answered truthfully.
     pub(crate) fn lookup(&self, parent: Ino, name: &OsStr) -> Option<Lookup> {
         let mut current = self.current.lock();
-        let is_for_name = |stub: &&mut StubLookup| stub.link.parent == parent && *stub.link.name == *name;
+        let is_for_name =
+            |stub: &&mut StubLookup| stub.link.parent == parent && *stub.link.name == *name;
         let found = current.iter_mut().find(is_for_name)?;
         found.is_required = false;
         let Answer::Present { is_directory, node } = found.answer else {

@@ -19,13 +19,23 @@ pub(super) struct Event {
 impl Event {
     /// An event that was inferred, and not read from inotify.
     pub(super) fn inferred(link: Link, flags: ReadFlags) -> Self {
-        Self { link, flags, cookie: 0 }
+        Self {
+            link,
+            flags,
+            cookie: 0,
+        }
     }
 
     pub(super) fn name_change(&self) -> Option<NameChange> {
-        if self.flags.intersects(ReadFlags::CREATE | ReadFlags::MOVED_TO) {
+        if self
+            .flags
+            .intersects(ReadFlags::CREATE | ReadFlags::MOVED_TO)
+        {
             Some(NameChange::Added)
-        } else if self.flags.intersects(ReadFlags::DELETE | ReadFlags::MOVED_FROM) {
+        } else if self
+            .flags
+            .intersects(ReadFlags::DELETE | ReadFlags::MOVED_FROM)
+        {
             Some(NameChange::Removed)
         } else {
             None

@@ -52,7 +52,12 @@ impl ExpectedEvents {
 
 impl Operation<'_> {
     pub(crate) fn expect(&self, link: &Link, change: NameChange) {
-        *self.notes.lock().name_changes.entry((link.clone(), change)).or_default() += 1;
+        *self
+            .notes
+            .lock()
+            .name_changes
+            .entry((link.clone(), change))
+            .or_default() += 1;
     }
 
     pub(crate) fn expect_modification(&self, link: &Link, ino: Ino) {
@@ -81,7 +86,11 @@ impl Notes {
     }
 
     /// Whether the view modified the file at this name, and `only_by_view` finds that to be all.
-    pub(super) fn is_own_modification(&mut self, link: &Link, only_by_view: impl FnOnce(Ino) -> bool) -> bool {
+    pub(super) fn is_own_modification(
+        &mut self,
+        link: &Link,
+        only_by_view: impl FnOnce(Ino) -> bool,
+    ) -> bool {
         let note = self.modified.get_mut(link);
         note.is_some_and(|(ino, verdict)| *verdict.get_or_insert_with(|| only_by_view(*ino)))
     }

@@ -38,7 +38,10 @@ struct ChangedName<'a> {
 
 impl Reconciler {
     pub(super) fn reconcile(&self, events: &[Event]) {
-        let visible: Vec<_> = events.iter().filter(|event| !self.is_hidden(&event.link)).collect();
+        let visible: Vec<_> = events
+            .iter()
+            .filter(|event| !self.is_hidden(&event.link))
+            .collect();
         let mut to_raise = translate(&self.table.lock(), &visible);
         let names = self.changed_names(events);
         // A file that moved must have its new name before it is missed at the old one.
@@ -100,14 +103,21 @@ impl Reconciler {
                 how = self.take_name_from(known, changed, to_raise);
             }
             // On a kernel that cannot expire a name, a working directory would lose its path.
-            Some(_) if changed.now.is_some_and(|now| now.is_directory()) => name = OsStr::new(NO_NAME),
+            Some(_) if changed.now.is_some_and(|now| now.is_directory()) => {
+                name = OsStr::new(NO_NAME)
+            }
             Some(_) => {}
         }
         self.kernel.invalidate_name(*parent, name, how);
     }
 
     /// Takes a name from the node that no longer has it, and says how the kernel should drop it.
-    fn take_name_from(&self, ino: Ino, changed: &ChangedName<'_>, to_raise: &mut Vec<SyntheticEvent>) -> NameDrop {
+    fn take_name_from(
+        &self,
+        ino: Ino,
+        changed: &ChangedName<'_>,
+        to_raise: &mut Vec<SyntheticEvent>,
+    ) -> NameDrop {
         let link = changed.link;
         let mut table = self.table.lock();
         if table.child(link.parent, &link.name) == Some(ino) {
@@ -125,7 +135,9 @@ impl Reconciler {
         // A shell may sit in a directory that has moved to where the kernel has never been.
         if is_nameless
             && is_directory
-            && let Some(Ok(path)) = handle.as_ref().map(|handle| std::fs::read_link(handle.path()))
+            && let Some(Ok(path)) = handle
+                .as_ref()
+                .map(|handle| std::fs::read_link(handle.path()))
             && let Ok(path) = path.strip_prefix(&self.repo)
         {
             to_raise.push(SyntheticEvent::Visit(Path::new(ROOT_NAME).join(path)));
@@ -157,7 +169,10 @@ impl Reconciler {
         }
         drop(table);
         // If this fails, the descriptor goes when the cache next turns over.
-        let _ = self.disk.descriptors.close_writer_if_executable(ino, now.attr(ino).mode.into());
+        let _ = self
+            .disk
+            .descriptors
+            .close_writer_if_executable(ino, now.attr(ino).mode.into());
         if now.is_directory() {
             self.kernel.drop_attributes(ino);
         } else if has_changed || !was_only_closed {

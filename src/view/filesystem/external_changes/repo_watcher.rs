@@ -106,7 +106,12 @@ impl RepoWatcher {
         let Reconciler { table, kernel, .. } = &*self.reconciler;
         let (mut own, _pause) = self.expected.take();
         let mut batch = Batch::default();
-        for raw in self.inotify.as_deref().map(read_whole_renames).unwrap_or_default() {
+        for raw in self
+            .inotify
+            .as_deref()
+            .map(read_whole_renames)
+            .unwrap_or_default()
+        {
             batch.has_overflowed |= raw.flags.contains(ReadFlags::QUEUE_OVERFLOW);
             let Some(parent) = table.lock().watches.node(raw.watch) else {
                 continue;
@@ -146,7 +151,9 @@ impl RepoWatcher {
 /// The two halves of a rename are queued one after the other, so this waits a moment for a second.
 fn read_whole_renames(inotify: &Inotify) -> Vec<inotify::Event> {
     let mut events = inotify.read_events();
-    while events.last().is_some_and(|last| last.flags.contains(ReadFlags::MOVED_FROM))
+    while events
+        .last()
+        .is_some_and(|last| last.flags.contains(ReadFlags::MOVED_FROM))
         && events.len() <= inotify::max_queued_events()
     {
         let mut ready = [PollFd::new(inotify, PollFlags::IN)];

@@ -34,7 +34,13 @@ impl Rescanner {
     /// A file that the kernel does not know counts as new if it changed after `since`, or if
     /// `is_revealed` says so of its directory and name.
     pub(crate) fn rescan(&self, since: SystemTime, is_revealed: impl Fn(Ino, &OsStr) -> bool) {
-        let Reconciler { table, kernel, disk, events: queue, .. } = &*self.reconciler;
+        let Reconciler {
+            table,
+            kernel,
+            disk,
+            events: queue,
+            ..
+        } = &*self.reconciler;
         let mut directories = table.lock().subtree(TOP);
         directories.retain(|&ino| table.lock().is_watched(ino));
         // What is in a directory goes before the directory does.
@@ -47,9 +53,15 @@ impl Rescanner {
                 if table.lock().child(ino, &name).is_some() {
                     continue;
                 }
-                let is_new = |now: &Stat| now.attr(ino).changed >= since - CLOCK_TICK || is_revealed(ino, &name);
+                let is_new = |now: &Stat| {
+                    now.attr(ino).changed >= since - CLOCK_TICK || is_revealed(ino, &name)
+                };
                 match disk.stat(&directory, &name).ok().flatten().filter(is_new) {
-                    Some(now) => events.push(inferred(&Link::new(ino, &name), ReadFlags::CREATE, now.is_directory())),
+                    Some(now) => events.push(inferred(
+                        &Link::new(ino, &name),
+                        ReadFlags::CREATE,
+                        now.is_directory(),
+                    )),
                     // The kernel may remember it as absent all the same.
                     None => kernel.invalidate_name(ino, &name, NameDrop::Expire),
                 }

@@ -26,8 +26,11 @@ impl<'a> Owners<'a> {
 
 /// `table` has not been brought in line with these events yet.
 pub(super) fn translate(table: &InodeTable, events: &[&Event]) -> Vec<SyntheticEvent> {
-    let arrivals = events.iter().filter(|event| event.flags.contains(ReadFlags::MOVED_TO));
-    let mut arrivals: HashMap<u32, &Link> = arrivals.map(|event| (event.cookie, &event.link)).collect();
+    let arrivals = events
+        .iter()
+        .filter(|event| event.flags.contains(ReadFlags::MOVED_TO));
+    let mut arrivals: HashMap<u32, &Link> =
+        arrivals.map(|event| (event.cookie, &event.link)).collect();
     let mut owners = Owners {
         table,
         changed: HashMap::new(),
@@ -38,12 +41,16 @@ pub(super) fn translate(table: &InodeTable, events: &[&Event]) -> Vec<SyntheticE
             continue;
         };
         let is_directory = event.flags.contains(ReadFlags::ISDIR);
-        let is_move = event.flags.intersects(ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO);
+        let is_move = event
+            .flags
+            .intersects(ReadFlags::MOVED_FROM | ReadFlags::MOVED_TO);
         match event.name_change() {
             Some(NameChange::Removed) => {
                 let node = owners.replace(&event.link, None);
                 let target = is_move.then(|| arrivals.remove(&event.cookie)).flatten();
-                if let Some((link, to)) = target.and_then(|link| Some((link, Location::of(table, link)?))) {
+                if let Some((link, to)) =
+                    target.and_then(|link| Some((link, Location::of(table, link)?)))
+                {
                     translated.push(SyntheticEvent::Rename {
                         from: location,
                         to,
@@ -54,13 +61,22 @@ pub(super) fn translate(table: &InodeTable, events: &[&Event]) -> Vec<SyntheticE
                 } else {
                     // A directory that has moved out of sight still exists for those who sit in it.
                     let node = node.filter(|_| !(is_move && is_directory));
-                    translated.push(SyntheticEvent::Delete { location, is_directory, node });
+                    translated.push(SyntheticEvent::Delete {
+                        location,
+                        is_directory,
+                        node,
+                    });
                 }
             }
             // This is the second half of a rename that has been translated.
             Some(NameChange::Added) if is_move && !arrivals.contains_key(&event.cookie) => {}
-            Some(NameChange::Added) => translated.push(SyntheticEvent::Create { location, is_directory }),
-            None if event.flags.contains(ReadFlags::MODIFY) => translated.push(SyntheticEvent::Modify(location)),
+            Some(NameChange::Added) => translated.push(SyntheticEvent::Create {
+                location,
+                is_directory,
+            }),
+            None if event.flags.contains(ReadFlags::MODIFY) => {
+                translated.push(SyntheticEvent::Modify(location))
+            }
             None if event.flags.contains(ReadFlags::ATTRIB) => {
                 translated.push(SyntheticEvent::ChangeAttributes(location));
             }

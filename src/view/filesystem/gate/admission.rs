@@ -14,7 +14,9 @@ use super::log::DecisionLog;
 use super::ticket::{Subject, Ticket};
 use super::wait_queue::{Resume, WaitQueue};
 use crate::config::CellName;
-use crate::policy::{Access, FileClass, MountPolicy, OperationType, PolicyDecision, PolicyName, SystemState};
+use crate::policy::{
+    Access, FileClass, MountPolicy, OperationType, PolicyDecision, PolicyName, SystemState,
+};
 use crate::sys::programs;
 use crate::view::filesystem::attr::Ino;
 use crate::view::filesystem::options::Cache;
@@ -44,7 +46,12 @@ pub(crate) struct Gate {
 }
 
 impl Gate {
-    pub(crate) fn new(states: StateMachine, policy: Arc<MountPolicy>, table: SharedTable, cache: Cache) -> Self {
+    pub(crate) fn new(
+        states: StateMachine,
+        policy: Arc<MountPolicy>,
+        table: SharedTable,
+        cache: Cache,
+    ) -> Self {
         Self {
             states,
             policy,
@@ -97,7 +104,9 @@ impl Gate {
     /// Whether the mount's policy gives readers the old content while a cell is Syncing.
     fn allows_stale(&self) -> bool {
         let name = self.policy.name(Access::default());
-        [PolicyName::Lenient, PolicyName::Development].map(PolicyName::as_str).contains(&name)
+        [PolicyName::Lenient, PolicyName::Development]
+            .map(PolicyName::as_str)
+            .contains(&name)
     }
 
     /// Whether a save that has returned must already have shut the gate for the next path.
@@ -122,7 +131,9 @@ impl Gate {
             Some(tree) if tree.root().child(name).is_some() => false,
             Some(_) if self.allows_stale() => true,
             // The name may be that of a program which is being built.
-            _ => name.to_str().is_some_and(|name| programs::find(name).is_ok()),
+            _ => name
+                .to_str()
+                .is_some_and(|name| programs::find(name).is_ok()),
         }
     }
 
@@ -210,7 +221,8 @@ impl Gate {
             let state = states.cells.get(cell).map(|status| status.state);
             (state, states.config.state, states.generation)
         });
-        let is_built = ticket.has_left_cell || self.table.lock().shown.composition.cells.contains_key(cell);
+        let is_built =
+            ticket.has_left_cell || self.table.lock().shown.composition.cells.contains_key(cell);
         match state {
             Some(state) => self.ask_policy(ticket, state, is_built),
             None if is_built => self.ask_policy(ticket, SystemState::Settled, true),
@@ -223,12 +235,19 @@ impl Gate {
         }
     }
 
-    fn ask_policy(&self, ticket: &mut Ticket, state: SystemState, is_built: bool) -> Option<Result<()>> {
+    fn ask_policy(
+        &self,
+        ticket: &mut Ticket,
+        state: SystemState,
+        is_built: bool,
+    ) -> Option<Result<()>> {
         let Subject { pid, operation, .. } = ticket.subject;
         let class = &ticket.class;
         // In every other case the policies that a variable can name all agree.
         let access = if state != SystemState::Settled && !class.is_always_accessible() {
-            *ticket.access.get_or_insert_with(|| caller::access(pid, &self.log))
+            *ticket
+                .access
+                .get_or_insert_with(|| caller::access(pid, &self.log))
         } else {
             Access::default()
         };
@@ -241,7 +260,8 @@ impl Gate {
             };
         }
         if decision != PolicyDecision::Allow {
-            self.log.decision(self.policy.name(access), decision, class, state, operation);
+            self.log
+                .decision(self.policy.name(access), decision, class, state, operation);
         }
         match decision {
             PolicyDecision::Allow | PolicyDecision::AllowStale => Some(Ok(())),

@@ -5,7 +5,8 @@ use crate::policy::{Access, POLICY_VARIABLE, TIMEOUT_VARIABLE};
 use crate::sys::proc::{Environment, Status, signal_mask};
 
 /// These free a caller even if it handles them.
-const REQUESTS_TO_STOP: u64 = signal_mask(&[libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT]);
+const REQUESTS_TO_STOP: u64 =
+    signal_mask(&[libc::SIGINT, libc::SIGTERM, libc::SIGHUP, libc::SIGQUIT]);
 /// Left to their default action, these do not end a process, and all others do.
 const HARMLESS: u64 = signal_mask(&[
     libc::SIGCHLD,
@@ -24,7 +25,8 @@ pub(super) fn access(pid: u32, log: &DecisionLog) -> Access {
     let environment = Environment::of(pid);
     // One bad variable leaves the other in force.
     let only = |wanted: &str| {
-        let access = Access::from_variables(|name| environment.get(name).filter(|_| name == wanted));
+        let access =
+            Access::from_variables(|name| environment.get(name).filter(|_| name == wanted));
         access.unwrap_or_else(|error| {
             log.bad_variable(&error);
             Access::default()
@@ -60,7 +62,10 @@ pub(super) fn describe(thread: u32) -> (u32, String) {
     let field = |pid: u32, name: &str| Some(Status::of(pid)?.field(name)?.to_owned());
     let process = field(thread, "Tgid").and_then(|id| id.parse().ok());
     let process = process.unwrap_or(thread);
-    (process, field(process, "Name").unwrap_or_else(|| "?".to_owned()))
+    (
+        process,
+        field(process, "Name").unwrap_or_else(|| "?".to_owned()),
+    )
 }
 
 /// Few programs retry a `stat` after `EINTR`, so a signal that the caller would survive anyway

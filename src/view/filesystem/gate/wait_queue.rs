@@ -67,15 +67,25 @@ impl WaitQueue {
             return resume(Err(Errno::NOTCONN));
         }
         // The kernel repeats a failed lookup of a name that it knew, which would double the wait.
-        waiters.timed_out.retain(|(_, when)| when.elapsed() < LOOKUP_REPEAT);
-        let repeated = waiters.timed_out.iter().position(|(earlier, _)| *earlier == ticket.subject);
+        waiters
+            .timed_out
+            .retain(|(_, when)| when.elapsed() < LOOKUP_REPEAT);
+        let repeated = waiters
+            .timed_out
+            .iter()
+            .position(|(earlier, _)| *earlier == ticket.subject);
         if let Some(index) = repeated {
             waiters.timed_out.swap_remove(index);
             drop(waiters);
             return resume(Err(Errno::TIMEDOUT));
         }
-        waiters.restarted.retain(|(_, _, when)| when.elapsed() < RESTART_DELAY);
-        let restarted = waiters.restarted.iter().position(|(pid, ..)| *pid == ticket.subject.pid);
+        waiters
+            .restarted
+            .retain(|(_, _, when)| when.elapsed() < RESTART_DELAY);
+        let restarted = waiters
+            .restarted
+            .iter()
+            .position(|(pid, ..)| *pid == ticket.subject.pid);
         if let Some(index) = restarted {
             ticket.since = waiters.restarted.swap_remove(index).1;
             ticket.was_restarted = true;
@@ -105,7 +115,10 @@ impl WaitQueue {
                 }
             }
             waiters.woken = false;
-            let stalled = waiters.wanted_locks.iter().filter(|(_, since)| since.elapsed() > STALL);
+            let stalled = waiters
+                .wanted_locks
+                .iter()
+                .filter(|(_, since)| since.elapsed() > STALL);
             let round = Round {
                 polls_callers: Instant::now() >= next_poll,
                 stalled: stalled.map(|(ino, _)| *ino).collect(),
@@ -117,7 +130,9 @@ impl WaitQueue {
             let review = |(mut ticket, resume): (Ticket, Resume)| {
                 // A panic in a custom policy drops the reply, which answers `EIO`.
                 let reviewed = catch_unwind(AssertUnwindSafe(|| {
-                    let Some(outcome) = decide(&mut ticket).or_else(|| self.give_up(&ticket, &round)) else {
+                    let Some(outcome) =
+                        decide(&mut ticket).or_else(|| self.give_up(&ticket, &round))
+                    else {
                         return Some((ticket, resume));
                     };
                     resume(outcome);
@@ -125,19 +140,31 @@ impl WaitQueue {
                 }));
                 reviewed.unwrap_or_default()
             };
-            let kept: Vec<_> =
-                MutexGuard::unlocked(&mut waiters, || held.into_iter().filter_map(review).collect());
+            let kept: Vec<_> = MutexGuard::unlocked(&mut waiters, || {
+                held.into_iter().filter_map(review).collect()
+            });
             waiters.held.splice(..0, kept);
-            waiters.listed = waiters.held.iter().map(|(ticket, _)| listing(ticket)).collect();
+            waiters.listed = waiters
+                .held
+                .iter()
+                .map(|(ticket, _)| listing(ticket))
+                .collect();
         }
     }
 
     /// The answer to a request that the policy would go on holding, if it must not wait any longer.
     fn give_up(&self, ticket: &Ticket, round: &Round) -> Option<Result<()>> {
-        let Subject { pid, ino, operation } = ticket.subject;
+        let Subject {
+            pid,
+            ino,
+            operation,
+        } = ticket.subject;
         if ticket.since.elapsed() >= ticket.timeout {
             if operation == OperationType::Lookup {
-                self.waiters.lock().timed_out.push((ticket.subject, Instant::now()));
+                self.waiters
+                    .lock()
+                    .timed_out
+                    .push((ticket.subject, Instant::now()));
             }
             return Some(Err(Errno::TIMEDOUT));
         }
@@ -158,7 +185,10 @@ impl WaitQueue {
         // `ESTALE` the kernel lets go of all that and starts the call again, which then waits at
         // the first check, with no lock.
         if is_renaming.unwrap_or(is_stalled) && !ticket.was_restarted {
-            self.waiters.lock().restarted.push((pid, ticket.since, Instant::now()));
+            self.waiters
+                .lock()
+                .restarted
+                .push((pid, ticket.since, Instant::now()));
             return Some(Err(Errno::STALE));
         }
         None
@@ -169,7 +199,10 @@ impl WaitQueue {
         let wanted = (directory, Instant::now());
         self.waiters.lock().wanted_locks.push(wanted);
         invalidate();
-        self.waiters.lock().wanted_locks.retain(|other| *other != wanted);
+        self.waiters
+            .lock()
+            .wanted_locks
+            .retain(|other| *other != wanted);
     }
 
     /// Makes [`Self::run`] return, and refuses further requests.

@@ -69,7 +69,9 @@ impl CellFiles {
             && let Some(stat) = self.disk.stat(&upper, name)?
         {
             let tree = self.table.lock().shown.tree(&directory.area).cloned();
-            let lower = tree.as_ref().and_then(|tree| Some(tree.find(&path)?.kind()));
+            let lower = tree
+                .as_ref()
+                .and_then(|tree| Some(tree.find(&path)?.kind()));
             let is_merged = !is_hidden && stat.is_directory() && lower == Some(Kind::Directory);
             if !is_merged {
                 // This may wait for pages, which other requests must be free to bring.
@@ -86,7 +88,9 @@ impl CellFiles {
     fn lookup_lower(&self, directory: &IndexedDirectory, name: &OsStr, path: &Path) -> Lookup {
         let mut table = self.table.lock();
         let area = &directory.area;
-        let has_left = table.get(directory.ino).is_ok_and(|node| matches!(node.body, Body::Pinned(_)));
+        let has_left = table
+            .get(directory.ino)
+            .is_ok_and(|node| matches!(node.body, Body::Pinned(_)));
         let Some(tree) = table.shown.tree(area).filter(|_| !has_left).cloned() else {
             return Lookup::Absent { keep: false };
         };
@@ -154,7 +158,12 @@ impl CellFiles {
         } else if let Area::Cell(cell) = &*area
             && is_directory
         {
-            let upper = || self.disk.descriptors.upper_directory(ino, false).and_then(Stat::of);
+            let upper = || {
+                self.disk
+                    .descriptors
+                    .upper_directory(ino, false)
+                    .and_then(Stat::of)
+            };
             if is_editable && let Ok(upper) = upper() {
                 let upper = upper.attr(ino);
                 attr = Attr {

@@ -85,7 +85,9 @@ impl Content {
         let get = |capacity: usize| {
             let mut value = Vec::with_capacity(capacity);
             match name {
-                Some(name) => rustix::fs::getxattr(handle.path(), name, spare_capacity(&mut value))?,
+                Some(name) => {
+                    rustix::fs::getxattr(handle.path(), name, spare_capacity(&mut value))?
+                }
                 None => rustix::fs::listxattr(handle.path(), spare_capacity(&mut value))?,
             };
             Ok(value)
@@ -108,8 +110,12 @@ impl Content {
         table.note_cache_fill(ino);
         match &table.get(ino)?.body {
             Body::Disk { .. } => Ok(Location::Disk),
-            Body::GeneratedLink(target) => Ok(Location::Link(target.as_os_str().as_bytes().to_vec())),
-            _ => table.entry(ino).map(|(tree, path)| Location::Tree(tree, path)),
+            Body::GeneratedLink(target) => {
+                Ok(Location::Link(target.as_os_str().as_bytes().to_vec()))
+            }
+            _ => table
+                .entry(ino)
+                .map(|(tree, path)| Location::Tree(tree, path)),
         }
     }
 }
@@ -124,6 +130,9 @@ fn open_stored(tree: &Tree, path: &Path) -> Result<OwnedFd> {
         Ok((found, _)) => format!("it is damaged: it has {found} bytes instead of {size}"),
         Err(error) => error.to_string(),
     };
-    tracing::error!("cannot read {}: {cause}\nhint: `turnkey refresh` makes a damaged cell again", stored.display());
+    tracing::error!(
+        "cannot read {}: {cause}\nhint: `turnkey refresh` makes a damaged cell again",
+        stored.display()
+    );
     Err(Errno::IO)
 }

@@ -46,6 +46,8 @@ impl Listings {
     }
 
     pub(super) fn finish(&self, finished: &Listing) {
-        self.0.lock().retain(|(_, listing)| !Arc::ptr_eq(listing, finished));
+        self.0
+            .lock()
+            .retain(|(_, listing)| !Arc::ptr_eq(listing, finished));
     }
 }

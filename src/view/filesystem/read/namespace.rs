@@ -137,7 +137,13 @@ impl Namespace {
             Some(listing) => listing,
             None => self.listings.start(ino, self.names(&directory)?),
         };
-        let parent = self.table.lock().get(ino)?.links.first().map_or(ino, |link| link.parent);
+        let parent = self
+            .table
+            .lock()
+            .get(ino)?
+            .links
+            .first()
+            .map_or(ino, |link| link.parent);
         let last_dot = if listing.is_empty() { END } else { DOTS };
         for (at, name, ino) in [(1, ".", ino), (last_dot, "..", parent)] {
             let attr = Attr::made_up(ino, FileType::Directory, UNIX_EPOCH);

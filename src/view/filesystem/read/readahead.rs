@@ -115,7 +115,8 @@ impl Readahead {
         let path = self.table.lock().view_path(directory)?;
         let on_disk = self.descriptors.handle(directory).ok()?;
         let in_view = self.kernel.open_directory(&path).ok()?;
-        let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let flags =
+            OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
         for (ino, name) in self.unread(directory) {
             let Some(_lease) = take_read_lease(&in_view, &name, ino) else {
                 continue;
@@ -130,7 +131,8 @@ impl Readahead {
                 continue;
             }
             self.table.lock().note_cache_fill(ino);
-            self.kernel.store(ino, &read_at(&file, 0, attr.size as usize).ok()?);
+            self.kernel
+                .store(ino, &read_at(&file, 0, attr.size as usize).ok()?);
             // An external change may have been dealt with before these pages landed.
             if !is_current() {
                 self.kernel.drop_content(ino);

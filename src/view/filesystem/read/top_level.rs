@@ -18,7 +18,9 @@ use crate::view::filesystem::attr::{Attr, Found, Ino, Lookup};
 use crate::view::filesystem::kernel_cache::KernelCache;
 use crate::view::filesystem::options::Options;
 use crate::view::filesystem::stat::Stat;
-use crate::view::filesystem::table::{Area, Body, EXTERNAL, EXTERNAL_NAME, Handle, Key, Link, ROOT_NAME, TOP};
+use crate::view::filesystem::table::{
+    Area, Body, EXTERNAL, EXTERNAL_NAME, Handle, Key, Link, ROOT_NAME, TOP,
+};
 use crate::view::state::StateMachine;
 
 pub(crate) struct TopLevel {
@@ -84,13 +86,18 @@ impl TopLevel {
                 other => other?,
             };
             let area = Arc::new(Area::Source);
-            let found = self.cells.disk.add_node(Some(link), &area, Stat::of(&handle)?, Some(&handle));
+            let found =
+                self.cells
+                    .disk
+                    .add_node(Some(link), &area, Stat::of(&handle)?, Some(&handle));
             return found.map(Lookup::Found);
         }
-        Ok(match self.cells.lookup(&IndexedDirectory::generated(), name)? {
-            Lookup::Absent { .. } => Lookup::Absent { keep: true },
-            found @ Lookup::Found(_) => found,
-        })
+        Ok(
+            match self.cells.lookup(&IndexedDirectory::generated(), name)? {
+                Lookup::Absent { .. } => Lookup::Absent { keep: true },
+                found @ Lookup::Found(_) => found,
+            },
+        )
     }
 
     /// The repository or the output that stands at the top of the view under this name.
@@ -110,12 +117,20 @@ impl TopLevel {
         let cells = self.listed.lock().clone();
         let table = self.cells.table.lock();
         let shown = &table.shown;
-        for cell in cells.iter().filter(|cell| self.in_place || cell.is_toolchain()) {
+        for cell in cells
+            .iter()
+            .filter(|cell| self.in_place || cell.is_toolchain())
+        {
             names.push(shown.placement.cell_from_top(cell).into());
         }
         names.extend(shown.composition.outputs.keys().map(OsString::from));
         if let Some(generated) = &shown.composition.generated {
-            names.extend(generated.root().children().map(|entry| entry.name().to_owned()));
+            names.extend(
+                generated
+                    .root()
+                    .children()
+                    .map(|entry| entry.name().to_owned()),
+            );
         }
         names
     }
@@ -128,7 +143,11 @@ impl TopLevel {
     }
 
     pub(super) fn external_names(&self) -> Vec<OsString> {
-        self.listed.lock().iter().map(|cell| cell.as_str().into()).collect()
+        self.listed
+            .lock()
+            .iter()
+            .map(|cell| cell.as_str().into())
+            .collect()
     }
 
     /// A waiting lookup would hold up its whole directory. So a cell that is not built, or may be
@@ -138,7 +157,9 @@ impl TopLevel {
         let is_built = table.shown.composition.cells.contains_key(&cell);
         let is_expected = || {
             let states = &self.states;
-            states.read(|states| states.cells.contains_key(&cell) || states.config.state.is_updating())
+            states.read(|states| {
+                states.cells.contains_key(&cell) || states.config.state.is_updating()
+            })
         };
         if !is_built && !is_expected() {
             return Lookup::Absent { keep: false };

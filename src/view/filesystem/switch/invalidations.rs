@@ -18,7 +18,11 @@ pub(super) struct Invalidations {
 impl Invalidations {
     /// Takes their names from the replaced nodes that `leaves` picks, and from those at the top.
     /// Directories must come before what is in them.
-    pub(super) fn apply(table: &mut InodeTable, replacements: &[Replacement], leaves: impl Fn(&Node) -> bool) -> Self {
+    pub(super) fn apply(
+        table: &mut InodeTable,
+        replacements: &[Replacement],
+        leaves: impl Fn(&Node) -> bool,
+    ) -> Self {
         let is_directory = |kind: Kind| kind == Kind::Directory;
         let file_type = |kind: Kind| (is_directory(kind), kind == Kind::Symlink);
         let create = |location: Location, kind: Kind| SyntheticEvent::Create {
@@ -40,7 +44,9 @@ impl Invalidations {
                 }
                 continue;
             };
-            let is_leaving = |&ino: &Ino| old.is_some() && (link.parent == TOP || table.get(ino).is_ok_and(&leaves));
+            let is_leaving = |&ino: &Ino| {
+                old.is_some() && (link.parent == TOP || table.get(ino).is_ok_and(&leaves))
+            };
             let node = table.child(link.parent, &link.name).filter(is_leaving);
             if old.is_some() && old.map(file_type) == new.map(file_type) {
                 if !old.is_some_and(is_directory) {

@@ -27,24 +27,40 @@ impl Replacement {
     }
 }
 
-fn keys_of_both<'a, K: Ord, V>(old: &'a BTreeMap<K, V>, new: &'a BTreeMap<K, V>) -> BTreeSet<&'a K> {
+fn keys_of_both<'a, K: Ord, V>(
+    old: &'a BTreeMap<K, V>,
+    new: &'a BTreeMap<K, V>,
+) -> BTreeSet<&'a K> {
     old.keys().chain(new.keys()).collect()
 }
 
 /// What differs in `next`, each directory before what is in it. The inside of a cell is compared
 /// only if the kernel `knows` its root.
-pub(super) fn between(shown: &Shown, next: &Composition, knows: impl Fn(&Path) -> bool) -> Vec<Replacement> {
+pub(super) fn between(
+    shown: &Shown,
+    next: &Composition,
+    knows: impl Fn(&Path) -> bool,
+) -> Vec<Replacement> {
     let now = &shown.composition;
     let mut replacements = Vec::new();
     for cell in keys_of_both(&now.cells, &next.cells) {
         let (old, new) = (now.cells.get(cell), next.cells.get(cell));
         let root = shown.placement.cell_from_top(cell);
-        replacements.extend(Replacement::of_directory(root.clone(), old.is_some(), new.is_some()));
+        replacements.extend(Replacement::of_directory(
+            root.clone(),
+            old.is_some(),
+            new.is_some(),
+        ));
         if knows(&root) {
             replacements.extend(in_tree(&root, old, new, shown.edits.get(cell)));
         }
     }
-    replacements.extend(in_tree(Path::new(""), now.generated.as_ref(), next.generated.as_ref(), None));
+    replacements.extend(in_tree(
+        Path::new(""),
+        now.generated.as_ref(),
+        next.generated.as_ref(),
+        None,
+    ));
     for name in keys_of_both(&now.outputs, &next.outputs) {
         let [was_there, is_there] = [now, next].map(|side| side.outputs.contains_key(name));
         replacements.extend(Replacement::of_directory(name.into(), was_there, is_there));
@@ -52,7 +68,9 @@ pub(super) fn between(shown: &Shown, next: &Composition, knows: impl Fn(&Path) -
     if !shown.placement.in_place {
         for path in keys_of_both(&now.checkout_files, &next.checkout_files) {
             let [old, new] = [now, next].map(|side| {
-                side.checkout_files.get(path).filter(|file| matches!(file, CheckoutFile::Link(_)))
+                side.checkout_files
+                    .get(path)
+                    .filter(|file| matches!(file, CheckoutFile::Link(_)))
             });
             if old != new {
                 replacements.push(Replacement {
@@ -66,7 +84,12 @@ pub(super) fn between(shown: &Shown, next: &Composition, knows: impl Fn(&Path) -
     replacements
 }
 
-fn in_tree(root: &Path, old: Option<&Arc<Tree>>, new: Option<&Arc<Tree>>, edits: Option<&Arc<Layer>>) -> Vec<Replacement> {
+fn in_tree(
+    root: &Path,
+    old: Option<&Arc<Tree>>,
+    new: Option<&Arc<Tree>>,
+    edits: Option<&Arc<Layer>>,
+) -> Vec<Replacement> {
     if old.map(Arc::as_ptr) == new.map(Arc::as_ptr) {
         return Vec::new();
     }
@@ -90,11 +113,19 @@ fn in_tree(root: &Path, old: Option<&Arc<Tree>>, new: Option<&Arc<Tree>>, edits:
 pub(super) fn of_known_edits(table: &InodeTable, area: &Area) -> Vec<Replacement> {
     let root = table.shown.root_of(area);
     let mut edited = BTreeMap::new();
-    for ino in table.at(&root).into_iter().flat_map(|top| table.subtree(top)) {
+    for ino in table
+        .at(&root)
+        .into_iter()
+        .flat_map(|top| table.subtree(top))
+    {
         let Some(node) = table.get(ino).ok().filter(|node| node.is_on_disk()) else {
             continue;
         };
-        let kind = if node.is_directory() { Kind::Directory } else { Kind::File };
+        let kind = if node.is_directory() {
+            Kind::Directory
+        } else {
+            Kind::File
+        };
         for link in &node.links {
             if let Ok(directory) = table.tree_path(link.parent) {
                 edited.insert(directory.join(&*link.name), kind);
@@ -115,7 +146,11 @@ pub(super) fn of_all_known(table: &InodeTable, area: &Area) -> Vec<Replacement> 
     let root = table.at(&table.shown.root_of(area));
     let below = root.into_iter().flat_map(|top| table.subtree(top)).skip(1);
     let replacement = |ino| {
-        let kind = if table.is_directory(ino) { Kind::Directory } else { Kind::File };
+        let kind = if table.is_directory(ino) {
+            Kind::Directory
+        } else {
+            Kind::File
+        };
         Some(Replacement {
             path: table.view_path(ino)?,
             old: Some(kind),

@@ -38,10 +38,12 @@ impl Switcher {
     pub(crate) fn switch(&self, next: &Composition) {
         let before = self.table.lock().shown.clone();
         // Nobody can enter a changing cell now, so one that the kernel does not know stays unknown.
-        let replacements = replacement::between(&before, next, |root| self.table.lock().at(root).is_some());
+        let replacements =
+            replacement::between(&before, next, |root| self.table.lock().at(root).is_some());
 
         let mut table = self.table.lock();
-        let invalidations = Invalidations::apply(&mut table, &replacements, |node| !node.is_on_disk());
+        let invalidations =
+            Invalidations::apply(&mut table, &replacements, |node| !node.is_on_disk());
         table.shown.set_composition(next);
         drop(table);
         self.send(invalidations);
@@ -96,7 +98,9 @@ impl Switcher {
         let touched = match edits.touched(tree) {
             Ok(touched) => touched,
             Err(error) => {
-                tracing::warn!("cannot tell which files are edited, so all count as changed: {error}");
+                tracing::warn!(
+                    "cannot tell which files are edited, so all count as changed: {error}"
+                );
                 return replacement::of_all_known(&self.table.lock(), area);
             }
         };
@@ -104,7 +108,11 @@ impl Switcher {
         let mut replacements = Vec::new();
         for edit in touched {
             let lower = edit.lower.map(Entry::kind);
-            let (old, new) = if layer.is_some() { (lower, edit.upper) } else { (edit.upper, lower) };
+            let (old, new) = if layer.is_some() {
+                (lower, edit.upper)
+            } else {
+                (edit.upper, lower)
+            };
             let path = root.join(&edit.path);
             replacements.push(Replacement { path, old, new });
         }
@@ -132,8 +140,11 @@ impl Switcher {
     /// waiting at those, so they are left alone.
     fn may_be_cached(&self, link: &Link, how: NameDrop) -> bool {
         let table = self.table.lock();
-        let is_cell = link.parent == EXTERNAL || (link.parent == TOP && table.shown.cell_at_top(&link.name).is_some());
-        let is_program = table.get(link.parent).is_ok_and(|parent| table.shown.is_gated_by_name(&parent.area));
+        let is_cell = link.parent == EXTERNAL
+            || (link.parent == TOP && table.shown.cell_at_top(&link.name).is_some());
+        let is_program = table
+            .get(link.parent)
+            .is_ok_and(|parent| table.shown.is_gated_by_name(&parent.area));
         !(is_program || (is_cell && how == NameDrop::Expire))
     }
 }

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use rustix::process::{Resource, getrlimit, setrlimit};
 
-use crate::view::filesystem::attr::Ino;
 use super::handle::Handle;
+use crate::view::filesystem::attr::Ino;
 
 /// Every child process inherits the limit, and some close that many descriptors one by one.
 const WANTED_LIMIT: u64 = 65_536;

@@ -101,7 +101,13 @@ impl InodeTable {
     }
 
     /// Counts one more lookup of a file, which gets a node if it has none.
-    pub(crate) fn remember(&mut self, key: Key, area: &Arc<Area>, body: Body, kind: FileType) -> Ino {
+    pub(crate) fn remember(
+        &mut self,
+        key: Key,
+        area: &Arc<Area>,
+        body: Body,
+        kind: FileType,
+    ) -> Ino {
         let ino = self.find(key).unwrap_or_else(|| {
             let free = key.numbers().find(|ino| !self.nodes.contains_key(ino));
             let ino = free.unwrap_or(key.number);
@@ -146,7 +152,9 @@ impl InodeTable {
     /// Removes a node that nothing refers to, then its parents if that frees them.
     fn remove_if_unused(&mut self, ino: Ino) -> Option<Arc<Handle>> {
         let node = self.nodes.get(&ino)?;
-        let has_children = self.directory(ino).is_some_and(|directory| !directory.children.is_empty());
+        let has_children = self
+            .directory(ino)
+            .is_some_and(|directory| !directory.children.is_empty());
         if node.lookups > 0 || has_children || matches!(node.body, Body::Virtual) {
             return None;
         }
@@ -243,8 +251,13 @@ impl InodeTable {
     }
 
     pub(crate) fn children(&self, parent: Ino) -> Vec<(Name, Ino)> {
-        let children = self.directory(parent).into_iter().flat_map(|directory| &directory.children);
-        children.map(|(name, &ino)| (Arc::clone(name), ino)).collect()
+        let children = self
+            .directory(parent)
+            .into_iter()
+            .flat_map(|directory| &directory.children);
+        children
+            .map(|(name, &ino)| (Arc::clone(name), ino))
+            .collect()
     }
 
     /// `top` and every known node below it, each directory before what is in it.
@@ -262,13 +275,16 @@ impl InodeTable {
 
     /// The known node at a path that starts at the top of the view.
     pub(crate) fn at(&self, path: &Path) -> Option<Ino> {
-        path.iter().try_fold(TOP, |parent, name| self.child(parent, name))
+        path.iter()
+            .try_fold(TOP, |parent, name| self.child(parent, name))
     }
 
     /// The node and the directories above it, each with its name if it has one.
     pub(crate) fn ancestors(&self, ino: Ino) -> impl Iterator<Item = (Ino, Option<&Link>)> {
         let step = |ino: Ino| (ino, self.get(ino).ok().and_then(|node| node.links.last()));
-        std::iter::successors(Some(step(ino)), move |(_, link)| Some(step((*link)?.parent)))
+        std::iter::successors(Some(step(ino)), move |(_, link)| {
+            Some(step((*link)?.parent))
+        })
     }
 
     /// The path from the top of the view, without its first `skip` names. `None` once the node,
@@ -288,7 +304,12 @@ impl InodeTable {
         if self.shown.placement.in_place {
             return None;
         }
-        Some(self.view_path(ino)?.strip_prefix(ROOT_NAME).ok()?.to_owned())
+        Some(
+            self.view_path(ino)?
+                .strip_prefix(ROOT_NAME)
+                .ok()?
+                .to_owned(),
+        )
     }
 
     /// Whether the node is known to be in one of the `outputs`.
@@ -374,7 +395,8 @@ impl InodeTable {
     /// Whether `stat` shows the node's own file, with no change that is not accounted for. A
     /// directory's version also moves with what is in it, so it says nothing.
     pub(crate) fn is_current(&self, ino: Ino, stat: &Stat) -> bool {
-        self.get(ino).is_ok_and(|node| node.identity == stat.identity())
+        self.get(ino)
+            .is_ok_and(|node| node.identity == stat.identity())
             && (stat.is_directory() || self.version(ino) == Some(stat.version()))
     }
 
@@ -394,7 +416,8 @@ impl InodeTable {
 
     /// The files on disk that the kernel may have pages of.
     pub(crate) fn cached_files(&self) -> Vec<Ino> {
-        let is_cached = |node: &Node| matches!(node.body, Body::Disk { pages, .. } if pages.fills != 0);
+        let is_cached =
+            |node: &Node| matches!(node.body, Body::Disk { pages, .. } if pages.fills != 0);
         let cached = self.nodes.iter().filter(|(_, node)| is_cached(node));
         cached.map(|(&ino, _)| ino).collect()
     }
@@ -409,7 +432,8 @@ impl InodeTable {
     }
 
     pub(crate) fn is_watched(&self, ino: Ino) -> bool {
-        self.directory(ino).is_some_and(|directory| directory.watch.is_some())
+        self.directory(ino)
+            .is_some_and(|directory| directory.watch.is_some())
     }
 
     /// Starts to watch a directory, if inotify has room.

@@ -25,11 +25,7 @@ pub(crate) struct Key {
 impl Key {
     /// A file on disk keeps its own number, or at least the low half, which is what Git's index
     /// records. So one index serves both the view and the repository itself.
-    pub(crate) fn on_disk(
-        area: &Area,
-        stat: &Stat,
-        repo_device: (u32, u32),
-    ) -> Self {
+    pub(crate) fn on_disk(area: &Area, stat: &Stat, repo_device: (u32, u32)) -> Self {
         let inode = stat.inode();
         let number = if stat.device() == repo_device && (TOP + 1..INDEXED).contains(&inode) {
             inode

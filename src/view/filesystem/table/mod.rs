@@ -11,6 +11,6 @@ mod watches;
 pub(crate) use handle::{Access, Handle};
 pub(crate) use inode_table::{InodeTable, SharedTable};
 pub(crate) use key::{EXTERNAL, Key, TOP};
-pub(crate) use node::{Area, Body, Link, Name, Node, Pages};
+pub(crate) use node::{Area, Body, Link, Name, Node};
 pub(crate) use shown::{EXTERNAL_NAME, ROOT_NAME, Shown};
 pub(crate) use watches::Watches;

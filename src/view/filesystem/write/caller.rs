@@ -44,7 +44,8 @@ impl Caller {
         // Git runs an alias or a `stash --all` as a `git clean` of its own, in the worktree's root.
         (program == b"git" || program.ends_with(b"/git"))
             && arguments.any(|argument| argument == b"clean")
-            && fs::read_link(process.join("cwd")).is_ok_and(|worktree| mount_point.starts_with(worktree))
+            && fs::read_link(process.join("cwd"))
+                .is_ok_and(|worktree| mount_point.starts_with(worktree))
     }
 
     /// Runs `create` so that what it makes belongs to the caller. Only root can do that for

@@ -90,7 +90,9 @@ impl FileWriter {
             }
             if let Some(mode) = change.mode {
                 rustix::fs::chmod(handle.path(), Mode::from_raw_mode(mode))?;
-                self.disk.descriptors.close_writer_if_executable(ino, mode)?;
+                self.disk
+                    .descriptors
+                    .close_writer_if_executable(ino, mode)?;
             }
             if let Some(size) = change.size {
                 with_writer(handle, |file| rustix::fs::ftruncate(file, size))?;

@@ -28,7 +28,13 @@ pub(crate) struct NameWriter {
 }
 
 impl NameWriter {
-    pub(crate) fn create(&self, caller: Caller, parent: Ino, name: &OsStr, new: &NewNode) -> Result<Found> {
+    pub(crate) fn create(
+        &self,
+        caller: Caller,
+        parent: Ino,
+        name: &OsStr,
+        new: &NewNode,
+    ) -> Result<Found> {
         let directory = match self.directory_to_add_to(parent, name) {
             // Watchman needs only the event, so its cookie is made even in a cell, and is gone at once.
             Err(Errno::ROFS) if is_watchman_cookie(name) => return Ok(stub(false)),
@@ -39,7 +45,13 @@ impl NameWriter {
             return Err(Errno::PERM);
         }
         let link = (!matches!(new, NewNode::Nameless { .. })).then(|| Link::new(parent, name));
-        let may_open_existing = matches!(new, NewNode::File { exclusive: false, .. });
+        let may_open_existing = matches!(
+            new,
+            NewNode::File {
+                exclusive: false,
+                ..
+            }
+        );
         let operation = self.tracker.expected.begin();
         let handle = match caller.creating(|| new.make(&directory.handle, name)) {
             // The kernel took the name for absent. This makes it look again, and then check the
@@ -52,10 +64,15 @@ impl NameWriter {
         let masked = new.mode().unwrap_or_default() & 0o777 & !u32::from(attr.mode);
         // The daemon's own umask has no say.
         if masked != 0 && attr.uid == caller.uid && attr.kind != FileType::Symlink {
-            rustix::fs::chmod(handle.path(), Mode::from_raw_mode(u32::from(attr.mode) | masked))?;
+            rustix::fs::chmod(
+                handle.path(),
+                Mode::from_raw_mode(u32::from(attr.mode) | masked),
+            )?;
             stat = Stat::of(&handle)?;
         }
-        let found = self.disk.add_node(link.clone(), &directory.area, stat, Some(&handle))?;
+        let found = self
+            .disk
+            .add_node(link.clone(), &directory.area, stat, Some(&handle))?;
         if let Some(link) = &link {
             if masked != 0 {
                 operation.expect_modification(link, found.attr.ino);
@@ -74,13 +91,26 @@ impl NameWriter {
         let link = Link::new(parent, name);
         let operation = self.tracker.expected.begin();
         let ((), stat) = self.tracker.tracking_version(ino, &handle, || {
-            rustix::fs::linkat(CWD, handle.path(), &directory.handle, name, AtFlags::SYMLINK_FOLLOW)
+            rustix::fs::linkat(
+                CWD,
+                handle.path(),
+                &directory.handle,
+                name,
+                AtFlags::SYMLINK_FOLLOW,
+            )
         })?;
-        self.tracker.finish(operation, &[(&link, NameChange::Added)]);
+        self.tracker
+            .finish(operation, &[(&link, NameChange::Added)]);
         self.disk.add_node(Some(link), &directory.area, stat, None)
     }
 
-    pub(crate) fn remove(&self, caller: Caller, parent: Ino, name: &OsStr, is_directory: bool) -> Result<()> {
+    pub(crate) fn remove(
+        &self,
+        caller: Caller,
+        parent: Ino,
+        name: &OsStr,
+        is_directory: bool,
+    ) -> Result<()> {
         if let Some(point) = &self.point_in_checkout
             && caller.is_git_cleaning_around(point)
         {
@@ -90,17 +120,29 @@ impl NameWriter {
         let link = Link::new(parent, name);
         let was_in_cell = self.overlay.whiteout(&link)?;
         let operation = self.tracker.expected.begin();
-        let flags = if is_directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
-        match self.taking_name(&link, || rustix::fs::unlinkat(&directory.handle, name, flags)) {
+        let flags = if is_directory {
+            AtFlags::REMOVEDIR
+        } else {
+            AtFlags::empty()
+        };
+        match self.taking_name(&link, || {
+            rustix::fs::unlinkat(&directory.handle, name, flags)
+        }) {
             Err(Errno::NOENT) if was_in_cell => {}
             removed => removed?,
         }
         self.table.lock().unlink(&link);
-        self.tracker.finish(operation, &[(&link, NameChange::Removed)]);
+        self.tracker
+            .finish(operation, &[(&link, NameChange::Removed)]);
         Ok(())
     }
 
-    pub(crate) fn rename(&self, from: (Ino, &OsStr), to: (Ino, &OsStr), flags: RenameFlags) -> Result<()> {
+    pub(crate) fn rename(
+        &self,
+        from: (Ino, &OsStr),
+        to: (Ino, &OsStr),
+        flags: RenameFlags,
+    ) -> Result<()> {
         let source = self.overlay.writable_directory(from.0)?;
         let target = self.directory_to_add_to(to.0, to.1)?;
         if source.area != target.area {
@@ -121,7 +163,15 @@ impl NameWriter {
         };
 
         let operation = self.tracker.expected.begin();
-        let rename = || rustix::fs::renameat_with(&source.handle, &*from.name, &target.handle, &*to.name, flags);
+        let rename = || {
+            rustix::fs::renameat_with(
+                &source.handle,
+                &*from.name,
+                &target.handle,
+                &*to.name,
+                flags,
+            )
+        };
         self.taking_name(&from, || self.taking_name(&to, rename))?;
         let hidden = replaced.map_or(Ok(()), |replaced| self.overlay.add_whiteout(&replaced));
         self.move_links(&from, &to, is_exchange);
@@ -153,7 +203,13 @@ impl NameWriter {
 
     /// The kernel moves what it has cached along with a file. This has that checked where it may be
     /// wrong at the file's new name, `link`.
-    fn check_moved(&self, operation: &Operation<'_>, left: &DiskDirectory, entered: &DiskDirectory, link: &Link) {
+    fn check_moved(
+        &self,
+        operation: &Operation<'_>,
+        left: &DiskDirectory,
+        entered: &DiskDirectory,
+        link: &Link,
+    ) {
         let now = Stat::at(&entered.handle, &*link.name);
         let table = self.table.lock();
         if !table.is_watched(link.parent) {
@@ -164,7 +220,10 @@ impl NameWriter {
             operation.ask_for_check(link);
         }
         if let Some(moved) = moved.filter(|_| left.is_cacheable && !entered.is_cacheable) {
-            let nodes = table.subtree(moved).into_iter().filter_map(|ino| table.get(ino).ok());
+            let nodes = table
+                .subtree(moved)
+                .into_iter()
+                .filter_map(|ino| table.get(ino).ok());
             for link in nodes.flat_map(|node| &node.links) {
                 operation.ask_to_expire(link);
             }
@@ -183,7 +242,9 @@ impl NameWriter {
     /// someone may have it open and it cannot be found afterwards.
     fn taking_name(&self, link: &Link, operation: impl FnOnce() -> Result<()>) -> Result<()> {
         let table = self.table.lock();
-        let known = table.child(link.parent, &link.name).filter(|&ino| table.is_on_disk(ino));
+        let known = table
+            .child(link.parent, &link.name)
+            .filter(|&ino| table.is_on_disk(ino));
         drop(table);
         let opened = known.and_then(|ino| Some((ino, self.disk.descriptors.handle(ino).ok()?)));
         let Some((ino, handle)) = opened else {

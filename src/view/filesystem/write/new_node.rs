@@ -81,4 +81,3 @@ impl NewNode {
         Handle::at(directory, name)
     }
 }
-

@@ -48,7 +48,9 @@ impl Overlay {
         let table = self.table.lock();
         let node = table.get(ino)?;
         // Its edits have been cleared, so what is written to it now would be lost.
-        if matches!(*node.area, Area::Cell(_)) && (node.deleted || table.shown.layer(&node.area).is_none()) {
+        if matches!(*node.area, Area::Cell(_))
+            && (node.deleted || table.shown.layer(&node.area).is_none())
+        {
             return Err(Errno::ROFS);
         }
         let link = node.links.first().cloned();
@@ -71,15 +73,12 @@ impl Overlay {
         let table = self.table.lock();
         let parent = table.get(link.parent).ok()?;
         let layer = table
-            .shown.layer(&parent.area)
+            .shown
+            .layer(&parent.area)
             .filter(|_| parent.is_indexed())?;
         let (tree, path) = table.entry(link.parent).ok()?;
         let path = path.join(&*link.name);
-        let indexed = |&ino: &Ino| {
-            table
-                .get(ino)
-                .is_ok_and(Node::is_indexed)
-        };
+        let indexed = |&ino: &Ino| table.get(ino).is_ok_and(Node::is_indexed);
         (tree.find(&path).is_some() && !layer.hides(&path)).then(|| Lower {
             ino: table.child(link.parent, &link.name).filter(indexed),
             layer: Arc::clone(layer),
@@ -111,9 +110,7 @@ impl Overlay {
             };
             drop(table);
             let stat = Stat::at(self.disk.descriptors.handle(link.parent)?, &*link.name)?;
-            self.table
-                .lock()
-                .move_to_disk(ino, &stat);
+            self.table.lock().move_to_disk(ino, &stat);
             self.kernel.drop_attributes(ino);
         }
         Ok(())

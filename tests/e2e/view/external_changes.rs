@@ -28,7 +28,7 @@ fn repository() -> Sandbox {
 #[test]
 fn a_change_beside_the_view_shows_without_being_asked_for() {
     let sandbox = repository();
-    let _view = View::new(&sandbox, &[]);
+    let _view = View::new(&sandbox, &["--cache=full"]);
     sandbox.sh(LOOK).ok();
     sandbox.sh(CHANGE).ok();
     eventually("the changes to show", || sandbox.sh(LOOK).stdout == CHANGED);
@@ -37,7 +37,7 @@ fn a_change_beside_the_view_shows_without_being_asked_for() {
 #[test]
 fn nothing_is_missed_when_inotify_overflows() {
     let sandbox = repository();
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     sandbox.sh(LOOK).ok();
     let limit: usize = text("/proc/sys/fs/inotify/max_queued_events")
         .trim()
@@ -59,7 +59,7 @@ fn nothing_is_missed_when_there_are_no_watches_left() {
     // The limit is set in a user namespace, so that no other program feels it.
     let limit = "echo 0 >/proc/sys/user/max_inotify_watches";
     let script = format!(
-        "turnkey mount --detach ../view >&2; trap 'turnkey unmount ../view >&2' EXIT
+        "turnkey mount --cache=full --detach ../view >&2; trap 'turnkey unmount ../view >&2' EXIT
         ({LOOK}) >/dev/null; {CHANGE}; ({LOOK})"
     );
     if let Some(output) = sandbox.unshared(limit, &script) {
@@ -71,7 +71,7 @@ fn nothing_is_missed_when_there_are_no_watches_left() {
 fn a_file_that_is_replaced_while_open_keeps_its_bytes() {
     let sandbox = plain();
     sandbox.write("file", vec![b'o'; 1 << 20]);
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     let mut file = File::open(view.path("root/file")).unwrap();
     sandbox.sh("echo new >next; mv next file").ok();
     view.wait();
@@ -85,7 +85,7 @@ fn a_file_that_is_replaced_while_open_keeps_its_bytes() {
 fn appends_from_both_sides_are_all_kept() {
     let sandbox = plain();
     sandbox.write("log", "");
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     let mut files = [view.path("root/log"), sandbox.repo().join("log")]
         .map(|path| File::options().append(true).open(path).unwrap());
     (0..200).for_each(|n| files[n % 2].write_all(&b"ab"[n % 2..][..1]).unwrap());
@@ -97,7 +97,7 @@ fn appends_from_both_sides_are_all_kept() {
 #[test]
 fn a_file_that_is_renamed_just_after_a_change_beside_the_view_shows_that_change() {
     let sandbox = plain();
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     let (repo, root) = (sandbox.repo(), view.path("root"));
     for round in 0..20 {
         fs::write(root.join("a"), "old").unwrap();
@@ -119,7 +119,7 @@ fn a_file_that_is_renamed_just_after_a_change_beside_the_view_shows_that_change(
 fn a_file_that_changed_in_an_unvisited_directory_is_read_again() {
     let sandbox = plain();
     sandbox.write("file", "old");
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     assert_eq!(text(view.path("root/file")), "old");
     sandbox
         .sh("mkdir d; mv file d; turnkey wait; printf new >d/file")
@@ -130,7 +130,7 @@ fn a_file_that_changed_in_an_unvisited_directory_is_read_again() {
 #[test]
 fn a_read_only_copy_can_be_made_a_program_beside_the_view() {
     let sandbox = plain();
-    let _view = View::new(&sandbox, &[]);
+    let _view = View::new(&sandbox, &["--cache=full"]);
     let script = "cp /bin/sh ../sh; chmod 444 ../sh; cp ../sh ../view/root/sh
         chmod +x sh; turnkey wait; ./sh -c 'echo ran'";
     assert_eq!(sandbox.sh(script).ok(), "ran\n");
@@ -141,7 +141,7 @@ fn a_directory_swapped_for_a_link_does_not_lead_the_daemon_outside() {
     let sandbox = plain();
     sandbox.write("d/file", "inside");
     sandbox.write("../outside/file", "outside");
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     assert_eq!(names(view.path("root/d")), ["file"]);
     let directory = File::open(view.path("root/d")).unwrap();
     let held = format!(
@@ -158,7 +158,7 @@ fn a_directory_swapped_for_a_link_does_not_lead_the_daemon_outside() {
 #[test]
 fn a_repository_that_is_deleted_and_cloned_again_comes_back() {
     let sandbox = repository();
-    let view = View::new(&sandbox, &[]);
+    let view = View::new(&sandbox, &["--cache=full"]);
     assert_eq!(text(view.path("root/d/same")), "old");
     let wait = || {
         sandbox
