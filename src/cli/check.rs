@@ -75,12 +75,12 @@ fn report(global: &Global, states: &States) -> Result<()> {
             status.store_path.clone().unwrap_or_default(),
         ]
     };
-    let value = json!({ "state": states.state(), "error": config.error, "cells": cells });
+    let value = json!({ "state": states.state(), "error": config.error, "warnings": config.warnings, "cells": cells });
     global.report(&value, || {
-        match cells.is_empty() && config.error.is_none() {
-            true => "the configuration is valid, and has no cells".to_owned(),
-            false => output::table(cells.iter().map(row)),
+        if cells.is_empty() && config.error.is_none() {
+            return "the configuration is valid, and has no cells".to_owned();
         }
+        output::table(cells.iter().map(row))
     })?;
     let own = |status: &Status| {
         status
@@ -92,9 +92,11 @@ fn report(global: &Global, states: &States) -> Result<()> {
         .iter()
         .filter_map(|(name, status)| Some(format!("{name}: {}", own(status)?)));
     let failures: Vec<String> = config.error.clone().into_iter().chain(failures).collect();
-    failures.iter().for_each(progress::note);
-    match failures.is_empty() {
-        true => Ok(()),
-        false => Err(Error::failure("the check failed")),
+    for failure in &failures {
+        progress::note(failure);
     }
+    if !failures.is_empty() {
+        return Err(Error::failure("the check failed"));
+    }
+    Ok(())
 }

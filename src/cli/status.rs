@@ -49,6 +49,9 @@ impl Display for Report {
                 "it stands until the next change or `turnkey refresh`".into(),
             ));
         }
+        for warning in &self.config.warnings {
+            facts.push(("warning", warning.clone()));
+        }
         if self.steps_off {
             facts.push(("steps", "off; mount with --allow-steps to run them".into()));
         }

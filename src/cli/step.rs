@@ -9,6 +9,7 @@ use serde_json::{Value, json};
 
 use super::progress::{self, Progress};
 use super::{Global, output};
+use crate::cell::history::History;
 use crate::config::CellName;
 use crate::config::{Config, FilesystemMode};
 use crate::error::{Error, Result};
@@ -26,11 +27,14 @@ pub(super) struct Run {
     mode: ModeOption,
 }
 
-/// Say what would make a step run, or what made it run
+/// Say what makes a step run, or what a cell depends on and what began its last update
 #[derive(clap::Args)]
 pub(super) struct Why {
-    /// The name of a [steps.NAME] table
-    step: String,
+    /// A step or a cell. If both have this name, it is the step
+    name: String,
+    /// Explain the cell of that name, and not the step
+    #[arg(long)]
+    cell: bool,
     #[command(flatten)]
     mode: ModeOption,
 }
@@ -110,8 +114,18 @@ impl Why {
     pub(super) fn run(self, global: &Global) -> Result<()> {
         let repo = global.repo()?;
         let config = Config::load(&repo)?;
+        let name = self.name;
+        if self.cell || !config.steps.contains_key(name.as_str()) {
+            let explained = explain_cell(global, &repo, &name);
+            // If it is no cell either, the error about a step is given where there are steps.
+            let is_unknown = explained
+                .as_ref()
+                .is_err_and(|error| error.exit_status() == 2);
+            if self.cell || config.steps.is_empty() || !is_unknown {
+                return explained;
+            }
+        }
         let mut steps = Steps::open(&repo, &config)?;
-        let name = self.step;
         let mut before = steps.graph().upstream(&[name.clone()].into())?;
         if let Some(mode) = self.mode.filesystem_mode {
             steps.set_mode(mode, &steps.graph().names());
@@ -140,6 +154,30 @@ impl Why {
             format!("{name}: {reason}")
         })
     }
+}
+
+fn explain_cell(global: &Global, repo: &Path, name: &str) -> Result<()> {
+    let name: CellName = name.parse()?;
+    let history = match global.the_mount() {
+        Ok(mount) => Some(History::of(&mount.repo, &mount.point)?),
+        Err(_) => History::latest(repo)?,
+    };
+    let progress = Progress::new();
+    let show = |event| progress.show(&event);
+    let explanation = update::explain(repo, history, &name, cancel_on_signal(), show)?;
+    progress.clear();
+    global.report(&json!({ "cells": { name.as_str(): explanation } }), || {
+        let mut text = match &explanation.reason {
+            Some(reason) => format!("{name}: its last update began with: {reason}\n"),
+            None => format!("{name}: it has not been mounted yet\n"),
+        };
+        if let Some(doubt) = &explanation.doubt {
+            text += &format!("turnkey cannot tell exactly what it depends on: {doubt}\n");
+        }
+        let row = |it: &update::Dependency| [format!("  {}", it.kind), it.path.clone()];
+        let rows = output::table(explanation.depends_on.iter().map(row));
+        format!("{text}it depends on:\n{rows}")
+    })
 }
 
 /// Builds the cells that steps use, with no mount.

@@ -1,15 +1,19 @@
-//! Reads `--log-format internal-json`.
+//! Reads what Nix writes under `--log-format internal-json`.
 
 use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde::Deserialize;
 use serde_json::Value;
 
-/// How many of the last messages, and of the last lines of a build, an error keeps.
+use crate::sys::secrets;
+
+/// How many of the last errors, and of the last lines of a build, a failure keeps.
 const KEPT: usize = 25;
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
+// The numbers in Nix's `logging.hh`.
 const LEVEL_ERROR: u8 = 0;
 const LEVEL_INFO: u8 = 3;
 const ACTIVITY_COPY_PATH: u32 = 100;
@@ -18,7 +22,7 @@ const ACTIVITY_BUILDS: u32 = 104;
 const RESULT_LOG_LINE: u32 = 101;
 const RESULT_PROGRESS: u32 = 105;
 
-/// Something that Nix reports while it works.
+/// Something for the user that Nix reports while it works.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Note {
     Line(String),
@@ -27,6 +31,36 @@ pub(crate) enum Note {
         done: u64,
         total: u64,
     },
+}
+
+pub(crate) type Listener = Arc<dyn Fn(Note) + Send + Sync>;
+
+/// One line of the log. An *activity* is a piece of work, such as a build or a download.
+#[derive(Clone)]
+pub(super) enum Message {
+    Error(String),
+    /// The text of a `builtins.trace`.
+    Trace(String),
+    Info(String),
+    /// What is only printed under `-v`.
+    Verbose(String),
+    Start {
+        activity: u64,
+        /// The derivation or store path that it is about.
+        subject: Option<String>,
+        /// What its progress counts.
+        unit: Option<&'static str>,
+        text: Option<String>,
+    },
+    Stop(u64),
+    /// A line from a builder, or from a program that Nix runs.
+    Output(Option<u64>, String),
+    Progress {
+        activity: u64,
+        done: u64,
+        total: u64,
+    },
+    Other,
 }
 
 #[derive(Default, Deserialize)]
@@ -42,8 +76,50 @@ struct Entry {
     fields: Vec<Value>,
 }
 
-pub(super) struct Log<'a> {
-    listener: &'a (dyn Fn(Note) + Send + Sync),
+impl Message {
+    pub(super) fn parse(line: &str) -> Self {
+        let json = line.strip_prefix("@nix ");
+        let Some(entry) = json.and_then(|json| serde_json::from_str::<Entry>(json).ok()) else {
+            // Git, SSH and a Nix that fails early all write plain text.
+            return Self::Output(None, plain(line));
+        };
+        let first_text = entry.fields.first().and_then(Value::as_str);
+        let number = |at: usize| entry.fields.get(at).and_then(Value::as_u64).unwrap_or(0);
+        match (entry.action.as_str(), entry.kind) {
+            ("msg", _) => match (entry.msg.strip_prefix("trace: "), entry.level) {
+                (Some(text), _) => Self::Trace(text.to_owned()),
+                (None, LEVEL_ERROR) => Self::Error(plain(&entry.msg)),
+                (None, ..=LEVEL_INFO) => Self::Info(plain(&entry.msg)),
+                (None, _) => Self::Verbose(plain(&entry.msg)),
+            },
+            ("start", kind) => Self::Start {
+                activity: entry.id,
+                subject: first_text.map(str::to_owned),
+                unit: match kind {
+                    ACTIVITY_BUILDS => Some("derivations built"),
+                    ACTIVITY_COPY_PATHS => Some("paths fetched"),
+                    ACTIVITY_COPY_PATH => Some("bytes copied"),
+                    _ => None,
+                },
+                text: (entry.level <= LEVEL_INFO).then(|| plain(&entry.text)),
+            },
+            ("stop", _) => Self::Stop(entry.id),
+            ("result", RESULT_LOG_LINE) => {
+                Self::Output(Some(entry.id), plain(first_text.unwrap_or_default()))
+            }
+            ("result", RESULT_PROGRESS) => Self::Progress {
+                activity: entry.id,
+                done: number(0),
+                total: number(1),
+            },
+            _ => Self::Other,
+        }
+    }
+}
+
+/// Passes messages on to a listener, and keeps what a failure should show.
+pub(super) struct Log {
+    listener: Listener,
     errors: VecDeque<String>,
     tail: VecDeque<String>,
     /// What each activity counts, and the last count that was passed on.
@@ -51,10 +127,10 @@ pub(super) struct Log<'a> {
     last_progress: Option<Instant>,
 }
 
-impl<'a> Log<'a> {
-    pub(super) fn new(listener: &'a (dyn Fn(Note) + Send + Sync)) -> Self {
+impl Log {
+    pub(super) fn new(listener: &Listener) -> Self {
         Self {
-            listener,
+            listener: Arc::clone(listener),
             errors: VecDeque::new(),
             tail: VecDeque::new(),
             counters: HashMap::new(),
@@ -62,81 +138,62 @@ impl<'a> Log<'a> {
         }
     }
 
-    pub(super) fn read(&mut self, line: &str) {
-        let Some(entry) = line
-            .strip_prefix("@nix ")
-            .and_then(|json| serde_json::from_str::<Entry>(json).ok())
-        else {
-            // Git, SSH and a Nix that fails early all write plain text.
-            return self.output(line);
-        };
-        match (entry.action.as_str(), entry.kind) {
-            ("msg", _) if entry.level == LEVEL_ERROR && !entry.msg.starts_with("trace:") => {
-                keep(&mut self.errors, plain(&entry.msg));
-            }
-            ("msg", _) if entry.level <= LEVEL_INFO => self.say(&entry.msg),
-            ("start", kind) => {
-                let what = match kind {
-                    ACTIVITY_BUILDS => Some("derivations built"),
-                    ACTIVITY_COPY_PATHS => Some("paths fetched"),
-                    ACTIVITY_COPY_PATH => Some("bytes copied"),
-                    _ => None,
-                };
-                self.counters
-                    .extend(what.map(|what| (entry.id, (what, (0, 0)))));
-                if entry.level <= LEVEL_INFO {
-                    self.say(&entry.text);
+    pub(super) fn add(&mut self, message: Message) {
+        match message {
+            Message::Error(text) => keep(&mut self.errors, text),
+            Message::Trace(text) => self.say(&format!("trace: {}", plain(&text))),
+            Message::Info(text) => self.say(&text),
+            Message::Start {
+                activity,
+                unit,
+                text,
+                ..
+            } => {
+                if let Some(unit) = unit {
+                    self.counters.insert(activity, (unit, (0, 0)));
                 }
+                self.say(&text.unwrap_or_default());
             }
-            ("stop", _) => drop(self.counters.remove(&entry.id)),
-            ("result", RESULT_LOG_LINE) => self.output(
-                entry
-                    .fields
-                    .first()
-                    .and_then(Value::as_str)
-                    .unwrap_or_default(),
-            ),
-            ("result", RESULT_PROGRESS) => self.progress(&entry),
-            _ => {}
+            Message::Stop(activity) => {
+                self.counters.remove(&activity);
+            }
+            Message::Output(_, line) if !line.is_empty() => {
+                self.say(&line);
+                keep(&mut self.tail, line);
+            }
+            Message::Progress {
+                activity,
+                done,
+                total,
+            } => self.progress(activity, done, total),
+            Message::Output(..) | Message::Verbose(_) | Message::Other => {}
         }
     }
 
     /// Nix's errors, and the end of the log, which it leaves out of them in this format.
-    pub(super) fn complaint(self) -> String {
-        let errors = Vec::from(self.errors).join("\n");
-        let unseen = self.tail.iter().any(|line| !errors.contains(line));
-        match (errors.is_empty(), unseen) {
-            (_, false) => errors,
-            (true, true) => Vec::from(self.tail).join("\n"),
-            (false, true) => format!(
-                "{errors}\nlast lines of the log:\n> {}",
-                Vec::from(self.tail).join("\n> ")
-            ),
-        }
-    }
-
-    fn output(&mut self, line: &str) {
-        if !line.trim().is_empty() {
-            keep(&mut self.tail, plain(line));
-            self.say(line);
+    pub(super) fn failure_text(&self) -> String {
+        let errors = Vec::from(self.errors.clone()).join("\n");
+        let tail = Vec::from(self.tail.clone());
+        if tail.iter().all(|line| errors.contains(line)) {
+            errors
+        } else if errors.is_empty() {
+            tail.join("\n")
+        } else {
+            format!("{errors}\nlast lines of the log:\n> {}", tail.join("\n> "))
         }
     }
 
     fn say(&self, text: &str) {
-        for line in plain(text).lines() {
+        for line in secrets::hide(text).lines() {
             (self.listener)(Note::Line(line.to_owned()));
         }
     }
 
-    fn progress(&mut self, entry: &Entry) {
-        let field = |at: usize| entry.fields.get(at).and_then(Value::as_u64).unwrap_or(0);
-        let (done, total) = (field(0), field(1));
-        let due = done == total
-            || self
-                .last_progress
-                .is_none_or(|last| last.elapsed() >= PROGRESS_INTERVAL);
-        if let Some((what, last)) = self.counters.get_mut(&entry.id)
-            && due
+    fn progress(&mut self, activity: u64, done: u64, total: u64) {
+        let is_recent = |last: Instant| last.elapsed() < PROGRESS_INTERVAL;
+        let is_due = done == total || !self.last_progress.is_some_and(is_recent);
+        if let Some((what, last)) = self.counters.get_mut(&activity)
+            && is_due
             && total > 0
             && *last != (done, total)
         {
@@ -178,14 +235,21 @@ mod tests {
 @nix {"action":"result","fields":["no such \u001b[1mfile"],"id":3,"type":101}
 @nix {"action":"msg","column":null,"level":0,"msg":"\u001b[31;1merror:\u001b[0m builder failed"}"#;
 
+    fn read(text: &str) -> (String, Vec<Note>) {
+        let (sender, notes) = std::sync::mpsc::channel();
+        let listener: Listener = Arc::new(move |note| sender.send(note).unwrap());
+        let mut log = Log::new(&listener);
+        for line in text.lines() {
+            log.add(Message::parse(line));
+        }
+        (log.failure_text(), notes.try_iter().collect())
+    }
+
     #[test]
     fn a_failure_keeps_the_message_and_the_end_of_the_log() {
-        let notes = parking_lot::Mutex::new(Vec::new());
-        let listener = |note| notes.lock().push(note);
-        let mut log = Log::new(&listener);
-        FAILED_BUILD.lines().for_each(|line| log.read(line));
+        let (text, notes) = read(FAILED_BUILD);
         assert_eq!(
-            log.complaint(),
+            text,
             "error: builder failed\nlast lines of the log:\n> no such file"
         );
         let progress = Note::Progress {
@@ -193,7 +257,7 @@ mod tests {
             done: 0,
             total: 1,
         };
-        assert_eq!(*notes.lock(), [progress, Note::Line("no such file".into())]);
+        assert_eq!(notes, [progress, Note::Line("no such file".into())]);
     }
 
     #[test]
@@ -205,11 +269,7 @@ mod tests {
                 let at = random.usize(..bytes.len());
                 bytes[at] = random.u8(..);
             }
-            let mut log = Log::new(&|_| {});
-            String::from_utf8_lossy(&bytes)
-                .lines()
-                .for_each(|line| log.read(line));
-            assert!(!log.complaint().contains('\x1b'));
+            assert!(!read(&String::from_utf8_lossy(&bytes)).0.contains('\x1b'));
         }
     }
 }

@@ -3,8 +3,8 @@
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use super::ledger::Ledger;
-use crate::nix::WorkTree;
+use super::pending_changes::PendingChanges;
+use crate::nix::git::WorkTree;
 
 /// The pause that ends a burst grows with the burst, between these two.
 const SHORTEST_PAUSE: Duration = Duration::from_millis(40);
@@ -12,25 +12,29 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 /// Saves that never stop must not keep other cells waiting.
 const LONGEST_BURST: Duration = Duration::from_secs(3);
 
-/// When to look at the ledger's changes again, if it has any. A time in the past means that they
-/// are to be taken up. `interrupting` says that they came while their cells were being evaluated.
-pub(super) fn deadline(ledger: &Ledger, repo: &Path, interrupting: bool) -> Option<Instant> {
-    let (first, last) = ledger.span()?;
-    let pause = (last - first).clamp(SHORTEST_PAUSE, LONGEST_PAUSE);
-    let (now, mut end) = (
-        Instant::now(),
-        last + if interrupting { LONGEST_PAUSE } else { pause },
-    );
+/// When to look at `changes` again, if there are any. A time in the past means that they are to be
+/// taken up. `interrupting` says that they came while their cells were being evaluated.
+pub(super) fn deadline(
+    changes: &PendingChanges,
+    repo: &Path,
+    interrupting: bool,
+) -> Option<Instant> {
+    let (first, last) = changes.span()?;
+    let pause = if interrupting {
+        LONGEST_PAUSE
+    } else {
+        (last - first).clamp(SHORTEST_PAUSE, LONGEST_PAUSE)
+    };
+    let now = Instant::now();
+    let mut end = last + pause;
     if end <= now {
-        let files = ledger.changed_files();
+        let files = changes.changed_files();
         // A writer has truncated or moved the file, and is about to write the new content.
-        let half_saved =
-            |file: &_| std::fs::symlink_metadata(file).map_or(true, |found| found.len() == 0);
-        let checking_out = || {
-            WorkTree::around(repo).is_some_and(|git| git.index().with_extension("lock").exists())
-        };
-        if (now < last + LONGEST_PAUSE && files.iter().any(half_saved))
-            || (!files.is_empty() && checking_out())
+        let is_half_saved =
+            |file: &_| std::fs::symlink_metadata(file).map_or(true, |it| it.len() == 0);
+        let is_checking_out = || WorkTree::around(repo).is_some_and(|git| git.is_locked());
+        if (now < last + LONGEST_PAUSE && files.iter().any(is_half_saved))
+            || (!files.is_empty() && is_checking_out())
         {
             end = now + SHORTEST_PAUSE;
         }

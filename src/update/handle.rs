@@ -8,8 +8,9 @@ use parking_lot::Mutex;
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::event::Event;
-use super::ledger::{Cause, Ledger, Target};
+use super::pending_changes::PendingChanges;
 use super::settings::no_such_cell;
+use super::target::{Cause, Target};
 use crate::config::CellName;
 use crate::error::{Error, Result};
 use crate::view::backend::Composition;
@@ -18,9 +19,9 @@ use crate::view::state::States;
 /// A way to reach the update loop from any task or thread.
 #[derive(Clone)]
 pub(crate) struct Handle {
-    pub(super) ledger: Arc<Ledger>,
+    pub(super) changes: Arc<PendingChanges>,
     pub(super) shown: Arc<Mutex<Shown>>,
-    pub(super) requests: mpsc::UnboundedSender<Request>,
+    pub(super) requests: mpsc::Sender<Request>,
 }
 
 /// What the loop keeps up to date for [`Handle`].
@@ -50,7 +51,7 @@ impl Request {
 }
 
 /// While this lives, no update starts and no gate closes.
-pub(crate) struct Hold(pub(super) Arc<Ledger>);
+pub(crate) struct Hold(pub(super) Arc<PendingChanges>);
 
 impl Drop for Hold {
     fn drop(&mut self) {
@@ -85,27 +86,27 @@ impl Handle {
 
     /// Refuses what would change the view under `exec --hold`.
     pub(crate) fn check_not_held(&self) -> Result<()> {
-        match self.is_held() {
-            true => Err(Error::failure("a command is holding this mount")
-                .hint("try again when `turnkey exec --hold` has ended")),
-            false => Ok(()),
+        if self.is_held() {
+            return Err(Error::failure("a command is holding this mount")
+                .hint("try again when `turnkey exec --hold` has ended"));
         }
+        Ok(())
     }
 
     /// Fails unless the mount has this cell.
     pub(crate) fn check_cell(&self, cell: &CellName) -> Result<()> {
-        self.ledger
-            .states
-            .read(|states| match states.cells.contains_key(cell) {
-                true => Ok(()),
-                false => Err(no_such_cell(cell, states.cells.keys())),
-            })
+        self.changes.states.read(|states| {
+            if states.cells.contains_key(cell) {
+                return Ok(());
+            }
+            Err(no_such_cell(cell, states.cells.keys()))
+        })
     }
 
     /// Starts an update of `cells`, or of everything if there are none, though nothing changed.
     pub(crate) fn refresh(&self, cells: &[CellName]) -> Result<()> {
         let known: Vec<CellName> = self
-            .ledger
+            .changes
             .states
             .read(|s| s.cells.keys().cloned().collect());
         cells.iter().try_for_each(|cell| self.check_cell(cell))?;
@@ -121,19 +122,19 @@ impl Handle {
             ..Cause::new("refresh")
         };
         let targets = cells.iter().cloned().map(Target::Cell);
-        self.ledger
+        self.changes
             .mark(targets.chain(rest.iter().cloned()), &cause);
         Ok(())
     }
 
     pub(crate) fn is_held(&self) -> bool {
-        self.ledger.is_held()
+        self.changes.is_held()
     }
 
     /// What a hold is keeping back: for each reason, the cells that it will update, if any.
     pub(crate) fn pending(&self) -> BTreeMap<String, Vec<CellName>> {
         let mut pending = BTreeMap::<_, Vec<_>>::new();
-        for (target, cause) in self.ledger.pending() {
+        for (target, cause) in self.changes.pending() {
             let cells = pending.entry(cause.reason).or_default();
             if let Target::Cell(cell) = target {
                 cells.push(cell);
@@ -159,13 +160,13 @@ impl Handle {
 
     /// Every event from now on.
     pub(crate) fn subscribe(&self) -> broadcast::Receiver<Event> {
-        self.ledger.events.subscribe()
+        self.changes.events.subscribe()
     }
 
     async fn ask<T>(&self, request: impl FnOnce(oneshot::Sender<T>) -> Request) -> Result<T> {
         let (reply, answer) = oneshot::channel();
         // If the loop has gone, the reply is dropped with the request.
-        let _ = self.requests.send(request(reply));
+        let _ = self.requests.send(request(reply)).await;
         let gone = |_| Error::failure("the mount has stopped").hint("mount it again");
         answer.await.map_err(gone)
     }

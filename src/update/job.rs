@@ -1,53 +1,39 @@
-//! Work that runs beside the loop, and stops when it is no longer wanted.
+//! What a piece of work that runs beside the loop is given.
 
-use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
-
-use tokio::task::AbortHandle;
 
 use super::event::{Event, Events};
 use crate::cell::source;
 use crate::config::CellName;
 use crate::error::{Context, Result};
-use crate::nix::{Nix, Note};
+use crate::nix::observe::Inspector;
+use crate::nix::{Listener, Nix, Note};
+use crate::sys::secrets;
 
-/// What a piece of work is given.
 #[derive(Clone)]
 pub(super) struct Job {
     pub(super) nix: Nix,
+    /// Set when the work is no longer wanted.
     pub(super) cancel: Arc<AtomicBool>,
-    pub(super) skip: Vec<PathBuf>,
-    cell: Option<CellName>,
-    events: Events,
-}
-
-/// Stops its work when it is dropped.
-pub(super) struct Running {
-    pub(super) cancel: Arc<AtomicBool>,
-    pub(super) task: AbortHandle,
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.cancel.store(true, Ordering::Relaxed);
-        self.task.abort();
-    }
+    pub(super) inspector: Arc<Inspector>,
+    /// Turns notes into events about this job's cell.
+    pub(super) listener: Listener,
 }
 
 impl Job {
     pub(super) fn new(
         nix: &Nix,
-        patience: Duration,
+        idle_timeout: Duration,
         events: &Events,
+        inspector: &Arc<Inspector>,
         cell: Option<&CellName>,
-        skip: &[PathBuf],
     ) -> Self {
-        let (sink, about) = (events.clone(), cell.cloned());
-        let listener = move |note| {
-            let cell = about.clone();
-            sink.send(match note {
+        let (events, cell) = (events.clone(), cell.cloned());
+        let listener: Listener = Arc::new(move |note| {
+            let cell = cell.clone();
+            events.send(match note {
                 Note::Line(line) => Event::Log { cell, line },
                 Note::Progress { what, done, total } => Event::Progress {
                     cell,
@@ -56,33 +42,25 @@ impl Job {
                     total,
                 },
             });
-        };
+        });
+        let cancel = Arc::<AtomicBool>::default();
         Self {
-            nix: nix.with(patience, listener),
-            cancel: Arc::default(),
-            skip: skip.to_vec(),
-            cell: cell.cloned(),
-            events: events.clone(),
+            nix: nix.for_job(Arc::clone(&listener), Arc::clone(&cancel), idle_timeout),
+            cancel,
+            inspector: Arc::clone(inspector),
+            listener,
         }
     }
 
     pub(super) fn log(&self, line: &str) {
-        self.events.send(Event::Log {
-            cell: self.cell.clone(),
-            line: line.to_owned(),
-        });
-    }
-
-    pub(super) fn warn(&self, warning: &str) {
-        let cell = self.cell.as_ref().map_or("turnkey", CellName::as_str);
-        tracing::warn!("{cell}: {warning}");
+        (self.listener)(Note::Line(secrets::hide(line).into_owned()));
     }
 
     pub(super) fn for_source<T>(&self, work: impl FnOnce(source::Job<'_>) -> T) -> T {
         work(source::Job {
             cancel: &self.cancel,
             log: &|line| self.log(line),
-            skip: &self.skip,
+            skip: &self.inspector.masked(),
         })
     }
 }
@@ -91,7 +69,6 @@ impl Job {
 pub(crate) async fn blocking<T: Send + 'static>(
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<T> {
-    tokio::task::spawn_blocking(work)
-        .await
-        .context(|| "a bug in turnkey")?
+    let joined = tokio::task::spawn_blocking(work).await;
+    joined.context(|| "a bug in turnkey")?
 }

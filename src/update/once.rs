@@ -8,11 +8,13 @@ use std::time::Duration;
 
 use tokio::sync::broadcast::error::RecvError;
 
-use super::engine::Engine;
+use super::catalog::Catalog;
+use super::event::Event;
+use super::options::Options;
 use super::settings::{Settings, no_such_cell};
-use super::{Event, Options};
+use super::update_loop::UpdateLoop;
 use crate::cell::history::{History, Owner};
-use crate::config::CellName;
+use crate::config::{CellName, Config};
 use crate::error::{Context, Error, Result};
 use crate::policy::{Access, MountPolicy};
 use crate::view::Placement;
@@ -23,12 +25,13 @@ use crate::view::state::{StateMachine, States};
 pub(crate) struct Outcome {
     pub(crate) states: States,
     pub(crate) composition: Composition,
+    pub(super) history: History,
     _owner: Arc<Owner>,
 }
 
-struct Nowhere;
+struct NoView;
 
-impl Backend for Nowhere {
+impl Backend for NoView {
     fn switch(&self, _: &Composition) -> Result<()> {
         Ok(())
     }
@@ -45,27 +48,23 @@ pub(crate) async fn once(
     only: Option<&BTreeSet<CellName>>,
     mut listener: impl FnMut(Event),
 ) -> Result<Outcome> {
-    let settings = Settings::load(repo)?;
     let access = Access::default();
-    // Whatever holds the repository is never skipped as a view, so this stands for none.
     let options = Options {
         repo: repo.to_owned(),
+        // Whatever holds the repository is never masked as a mount, so this stands for none.
         placement: Placement {
             point: repo.to_owned(),
-            in_place: settings.config.in_place,
+            in_place: Config::load(repo).is_ok_and(|config| config.in_place),
         },
         allow_steps,
         access,
     };
-    let shared = (StateMachine::new(), MountPolicy::new(access, None));
-    let mut engine = Engine::open(
-        options,
-        settings,
-        History::temporary(repo)?,
-        shared,
-        only.cloned(),
-    )?;
-    let (handle, owner) = (engine.handle.clone(), Arc::clone(&engine.owner));
+    let catalog = Catalog::load(options, MountPolicy::new(access, None), only.cloned())?;
+    let (history, owner) = History::temporary(repo)?;
+    let owner = Arc::new(owner);
+    let states = StateMachine::new();
+    let mut update_loop = UpdateLoop::open(catalog, history.clone(), Arc::clone(&owner), states)?;
+    let handle = update_loop.handle();
     let mut events = handle.subscribe();
     let listen = async {
         loop {
@@ -79,11 +78,12 @@ pub(crate) async fn once(
         biased;
         () = listen => unreachable!("it listens for ever"),
         states = handle.wait() => states?,
-        () = engine.run(Arc::new(Nowhere)) => unreachable!("it runs for ever"),
+        () = update_loop.run(Arc::new(NoView)) => unreachable!("it runs for ever"),
     };
     Ok(Outcome {
         states,
         composition: handle.composition(),
+        history,
         _owner: owner,
     })
 }

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::build::Built;
-use super::ledger::Target;
+use super::target::Target;
 use crate::cell::history::{Generated, Generation, History, Log, Workdir};
 use crate::cell::tree::{Links, Stamp, Tree};
 use crate::config::CellName;
@@ -120,6 +120,7 @@ impl Served {
                 cells.insert(name.clone(), same.clone());
                 continue;
             }
+            History::verify(&record)?;
             let workdir = self
                 .history
                 .workdir_of(&record.index, Stamp(self.log.stamp))?;

@@ -1,6 +1,7 @@
 //! The configuration, with what only its parts together can get wrong checked as well.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -9,6 +10,7 @@ use crate::config::{self, Cell, Config, Source};
 use crate::error::{Error, Result, nearest};
 use crate::policy::Access;
 use crate::step::Steps;
+use crate::sys::files::open_regular;
 use crate::view::layout;
 
 #[derive(Clone)]
@@ -18,6 +20,8 @@ pub(super) struct Settings {
     pub(super) access: Access,
     /// Whether there is a flake to discover cells in.
     pub(super) discovers: bool,
+    /// A digest of the text of `turnkey.toml`.
+    pub(super) digest: String,
 }
 
 impl Settings {
@@ -28,12 +32,13 @@ impl Settings {
                     .hint("put it back, or run `turnkey unmount`"),
             );
         }
+        let text = config_text(repo);
         let config = Config::load(repo)?;
         let discovers = config.discover && repo.join("flake.nix").exists();
         let in_file = |error: Error| error.about(repo.join(config::FILE_NAME).display());
         check_inputs(&config.cells, discovers).map_err(in_file)?;
         let in_own_flake = |cell: &Cell| matches!(&cell.source, Source::Flake { installable } if installable.starts_with(".#"));
-        // Nix would search the directories above, which nothing watches.
+        // Nix would search the directories above, and might find another project.
         if config.cells.values().any(in_own_flake) && !repo.join("flake.nix").exists() {
             let error = Error::usage("a cell names `.#`, but there is no flake.nix beside it");
             return Err(in_file(
@@ -48,8 +53,19 @@ impl Settings {
             access: config.access()?,
             config: Arc::new(config),
             discovers,
+            digest: blake3::hash(&text).to_hex().to_string(),
         })
     }
+}
+
+/// Empty if there is no such file. [`Config::load`] reports any other failure.
+fn config_text(repo: &Path) -> Vec<u8> {
+    const MAX_BYTES: u64 = 64 << 20;
+    let mut text = Vec::new();
+    if let Ok((file, _)) = open_regular(&repo.join(config::FILE_NAME)) {
+        let _ = file.take(MAX_BYTES).read_to_end(&mut text);
+    }
+    text
 }
 
 pub(super) fn inputs_of(cell: &Cell) -> &[CellName] {

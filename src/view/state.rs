@@ -44,6 +44,12 @@ pub(crate) struct Status {
     pub(crate) error: Option<String>,
     /// Where the content that is being served lies. `None` until it has been built once.
     pub(crate) store_path: Option<String>,
+    /// What Nix built for it. It differs from `store_path` if that has been patched or cut down.
+    #[serde(default)]
+    pub(crate) nix_output: Option<String>,
+    /// What the user should know although it is no error, such as that changes may go unnoticed.
+    #[serde(default)]
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Default for Status {
@@ -53,6 +59,8 @@ impl Default for Status {
             reason: None,
             error: None,
             store_path: None,
+            nix_output: None,
+            warnings: Vec::new(),
         }
     }
 }

@@ -3,25 +3,28 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
-use super::files::entries;
-use crate::sys::signature::Signature;
+use super::file_set::entries;
+use crate::sys::fingerprint::Fingerprint;
 
-type Snapshot = BTreeMap<PathBuf, Signature>;
+type Snapshot = BTreeMap<PathBuf, Fingerprint>;
 
+/// Directories, each as it was at the last look.
 #[derive(Default)]
-pub(super) struct Polled(BTreeMap<PathBuf, Snapshot>);
+pub(super) struct PolledDirectories(BTreeMap<PathBuf, Snapshot>);
 
-impl Polled {
-    pub(super) fn add(&mut self, directory: &Path, skip: &[PathBuf]) -> bool {
-        let new = !self.0.contains_key(directory);
+impl PolledDirectories {
+    /// Returns whether `directory` is new.
+    pub(super) fn add(&mut self, directory: &Path, masked: &[PathBuf]) -> bool {
+        if self.0.contains_key(directory) {
+            return false;
+        }
         self.0
-            .entry(directory.to_owned())
-            .or_insert_with(|| snapshot(directory, skip));
-        new
+            .insert(directory.to_owned(), snapshot(directory, masked));
+        true
     }
 
-    pub(super) fn retain(&mut self, wanted: impl Fn(&Path) -> bool) {
-        self.0.retain(|directory, _| wanted(directory));
+    pub(super) fn retain(&mut self, is_wanted: impl Fn(&Path) -> bool) {
+        self.0.retain(|directory, _| is_wanted(directory));
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -29,13 +32,13 @@ impl Polled {
     }
 
     /// The entries that have come, gone or changed since the last look.
-    pub(super) fn changes(&mut self, skip: &[PathBuf]) -> BTreeSet<PathBuf> {
+    pub(super) fn changes(&mut self, masked: &[PathBuf]) -> BTreeSet<PathBuf> {
         let mut changed = BTreeSet::new();
         for (directory, old) in &mut self.0 {
-            let new = snapshot(directory, skip);
+            let new = snapshot(directory, masked);
+            let paths = old.keys().chain(new.keys());
             changed.extend(
-                old.keys()
-                    .chain(new.keys())
+                paths
                     .filter(|path| old.get(*path) != new.get(*path))
                     .cloned(),
             );
@@ -45,16 +48,19 @@ impl Polled {
     }
 }
 
-pub(super) fn snapshot(directory: &Path, skip: &[PathBuf]) -> Snapshot {
-    let look = |(path, kind): (PathBuf, std::fs::FileType)| {
-        let found = path.symlink_metadata().ok()?;
-        // What happens inside a directory is no change to the directory itself.
-        let sign = if kind.is_dir() {
-            Signature::of_inode
-        } else {
-            Signature::of
+pub(crate) fn snapshot(directory: &Path, masked: &[PathBuf]) -> Snapshot {
+    let mut snapshot = Snapshot::new();
+    for (path, _) in entries(directory, masked) {
+        let Ok(metadata) = path.symlink_metadata() else {
+            continue;
         };
-        Some((path, sign(&found)))
-    };
-    entries(directory, skip).filter_map(look).collect()
+        // What happens inside a directory is no change to the directory itself.
+        let fingerprint = if metadata.is_dir() {
+            Fingerprint::of_inode(&metadata)
+        } else {
+            Fingerprint::of(&metadata)
+        };
+        snapshot.insert(path, fingerprint);
+    }
+    snapshot
 }

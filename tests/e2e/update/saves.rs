@@ -145,7 +145,7 @@ fn one_change_among_fifty_cells_is_one_evaluation_and_one_build() {
     let sandbox = repository(&names.iter().map(String::as_str).collect::<Vec<_>>());
     let spy = Spy::new(&sandbox);
     let mount = sandbox.mount(&[]);
-    assert_eq!((spy.take(), generation(&mount)), ((1, 50), 1));
+    assert_eq!((spy.take(), generation(&mount)), ((1, 1), 1));
     let others = || {
         sandbox
             .sh("stat -c '%i %y' ../view/external/c?/version")
