@@ -1,10 +1,10 @@
 //! Gets each kind of source: just what it is, or all its files.
 
 use std::path::PathBuf;
-use std::sync::Arc;
 
-use super::files::Reader;
 use super::git::Remote;
+use super::memory::Known;
+use super::reader::Reader;
 use super::recipe::Fetched;
 use super::snapshot::Scope;
 use super::{Effective, Job, Request, Sources, output};
@@ -18,6 +18,7 @@ impl Sources {
     pub(super) fn effective(
         &self,
         request: Request<'_>,
+        known: &mut Known,
         job: Job<'_>,
     ) -> Result<Option<Effective>> {
         match &request.cell.source {
@@ -39,10 +40,13 @@ impl Sources {
             }
             Source::Path { path, fileset } => {
                 let scope = self.scope(path, fileset.as_deref(), job.skip)?;
-                let tree = self.read(request.name, None, job, |reader| scope.read(reader))?;
-                Ok(Some(Effective::Path {
-                    tree_hash: tree.hash(),
-                }))
+                let hash = if let Some(tree) = read_selection(&scope, known, None, job)? {
+                    tree.hash()
+                } else {
+                    known.snapshot.update(&scope, None, job)?;
+                    known.snapshot.hash()?
+                };
+                Ok(Some(Effective::path(hash)))
             }
             _ => Ok(request.output.map(|(path, _)| Effective::nix(path))),
         }
@@ -51,6 +55,7 @@ impl Sources {
     pub(super) fn fetch(
         &self,
         request: Request<'_>,
+        known: &mut Known,
         intake: &mut Intake,
         job: Job<'_>,
     ) -> Result<Fetched> {
@@ -77,27 +82,26 @@ impl Sources {
             }
             Source::Path { path, fileset } => {
                 let scope = self.scope(path, fileset.as_deref(), job.skip)?;
-                let tree =
-                    self.read(request.name, Some(intake), job, |reader| scope.read(reader))?;
-                (
-                    Effective::Path {
-                        tree_hash: tree.hash(),
-                    },
-                    tree,
-                )
+                if let Some(tree) = read_selection(&scope, known, Some(intake), job)? {
+                    (Effective::path(tree.hash()), tree)
+                } else {
+                    let layout = known.snapshot.store(&scope, None, intake, job)?;
+                    (Effective::path(known.snapshot.hash()?), layout.manifest)
+                }
             }
             _ => {
                 let (path, store) = request
                     .output
                     .ok_or_else(|| Error::failure("Nix has not built this cell"))?;
                 let scratch = intake.scratch().to_owned();
-                let copy = |reader: &mut Reader<'_>| {
-                    output::read(path, store, request.cell.symlinks, &scratch, reader)
+                let mut reader = Reader {
+                    hashes: &mut known.hashes,
+                    intake: Some(intake),
+                    job,
                 };
-                (
-                    Effective::nix(path),
-                    self.read(request.name, Some(intake), job, copy)?,
-                )
+                let tree = output::read(path, store, request.cell, &scratch, &mut reader)?;
+                known.hashes.evict_unused();
+                (Effective::nix(path), tree)
             }
         };
         Ok(Fetched {
@@ -118,17 +122,31 @@ impl Sources {
         Scope::new(&self.repo, path, fileset, [views, &own].concat())
     }
 
-    /// Runs `pass` with the hashes that the last one for this cell left.
-    fn read(
-        &self,
-        name: &CellName,
-        intake: Option<&mut Intake>,
-        job: Job<'_>,
-        pass: impl FnOnce(&mut Reader<'_>) -> Result<Manifest>,
-    ) -> Result<Manifest> {
-        let hashes = Arc::clone(self.hashes.lock().entry(name.clone()).or_default());
-        let mut hashes = hashes.lock();
-        let mut reader = Reader::new(&mut hashes, intake, job);
-        pass(&mut reader).inspect(|_| reader.finish())
+    /// The directories in which a `path` cell can change.
+    pub(super) fn directories(&self, name: &CellName, scope: &Scope) -> Vec<PathBuf> {
+        if !scope.has_selection()
+            && let Some(mut known) = self.memory(name).try_lock()
+            && let Some(directories) = known.snapshot.directories(scope)
+        {
+            return directories;
+        }
+        scope.directories()
     }
+}
+
+/// The files of a cell's `fileset`, or `None` if it has none.
+fn read_selection(
+    scope: &Scope,
+    known: &mut Known,
+    intake: Option<&mut Intake>,
+    job: Job<'_>,
+) -> Result<Option<Manifest>> {
+    let hashes = &mut known.hashes;
+    let tree = scope.read_selection(&mut Reader {
+        hashes,
+        intake,
+        job,
+    })?;
+    known.hashes.evict_unused();
+    Ok(tree)
 }

@@ -1,8 +1,9 @@
 //! What happens to a cell's symbolic links.
 
-use std::path::Path;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 
-use crate::cell::store::{Astray, Manifest, Node};
+use crate::cell::store::{Astray, MAX_DEPTH, Manifest, Node, Totals};
 use crate::cell::symlink::Links;
 use crate::config::Symlinks;
 use crate::error::{Error, Result};
@@ -18,6 +19,7 @@ pub(super) fn extract(
 ) -> Result<Manifest> {
     let mut tree = match symlinks {
         Some(Symlinks::Resolve) => {
+            measure(&source, root, 0, &mut HashMap::new())?;
             let mut tree = Manifest::default();
             resolve(&source, root, Path::new(""), &mut Vec::new(), &mut tree)?;
             tree
@@ -28,6 +30,38 @@ pub(super) fn extract(
         tree.drop_links();
     }
     Ok(tree)
+}
+
+/// Counts what is below `from` once links are resolved, since a few links to directories can stand
+/// for more entries than fit in memory. A link that cannot be resolved is left to [`resolve`].
+fn measure(
+    source: &Manifest,
+    from: &Path,
+    depth: usize,
+    known: &mut HashMap<PathBuf, Totals>,
+) -> Result<Totals> {
+    if let Some(totals) = known.get(from) {
+        return Ok(*totals);
+    }
+    let mut totals = Totals::default();
+    // A loop finds this, and ends.
+    known.insert(from.to_owned(), totals);
+    for (path, node) in source.below(from) {
+        let end = match node {
+            Node::Link(_) => source.follow(&from.join(path)).ok(),
+            _ => None,
+        };
+        match (end.as_ref().map_or(Some(node), |end| source.get(end)), &end) {
+            (Some(Node::File(blob)), _) => totals.count(blob.size)?,
+            (Some(Node::Directory), Some(end)) if depth < MAX_DEPTH => {
+                totals.count(0)?;
+                totals.add(measure(source, end, depth + 1, known)?)?;
+            }
+            _ => totals.count(0)?,
+        }
+    }
+    known.insert(from.to_owned(), totals);
+    Ok(totals)
 }
 
 /// Copies what is below `from` to `to`. `within` are the links that led here.

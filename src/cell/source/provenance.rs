@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::git::Commit;
+use super::patch::AppliedPatch;
 use crate::cell::lockfile;
 use crate::cell::store::{Identity, Store};
 use crate::config::{Source, Symlinks};
@@ -59,6 +60,7 @@ impl Provenance {
             Effective::Lockfile { .. } => {
                 lockfile::whole_directory(&Store::open()?, &self.identity)
             }
+            Effective::Path { .. } => Store::open()?.plain_tree(&self.identity),
             _ => Ok(root.to_owned()),
         }
     }
@@ -83,16 +85,12 @@ impl Effective {
         Self::Git { commit, submodules }
     }
 
+    pub(super) fn path(tree_hash: String) -> Self {
+        Self::Path { tree_hash }
+    }
+
     pub(super) fn nix(output: &Path) -> Self {
         let store_path = output.to_string_lossy().into_owned();
         Self::Nix { store_path }
     }
-}
-
-#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct AppliedPatch {
-    /// From the repository's root.
-    pub(crate) path: String,
-    /// Of its text, whatever encoding and line endings it was saved with.
-    pub(crate) sha256: String,
 }

@@ -12,6 +12,7 @@ use serde_json::json;
 use super::patch::{self, Patch};
 use super::{Effective, Job, Materialized, Provenance, Request, links, root};
 use crate::cell::store::{Entry, Identity, Intake, Manifest, Node};
+use crate::cell::symlink::Links;
 use crate::config::{Cell, Source, Symlinks};
 use crate::error::{Error, Result};
 use crate::sys::files::open_regular;
@@ -28,6 +29,8 @@ pub(super) struct Recipe<'a> {
     symlinks: Option<Symlinks>,
     patches: Vec<Patch>,
     build_file: Option<Vec<u8>>,
+    /// Goes up whenever a release would make another tree from the same input.
+    materializer: u32,
 }
 
 /// Kept with a tree in the store, so that a second use has nothing to work out.
@@ -51,30 +54,47 @@ impl<'a> Recipe<'a> {
         let is_nix = cell.source.is_nix();
         let build_file = cell.build_file.as_ref();
         let build_file = build_file.map(|path| read_build_file(repo, path.as_path()));
+        let patches = patch::read_all(repo, name, cell)?;
+        // Version 2 changed only unpacking and patching, so other cells keep their identities.
+        let is_archive = matches!(cell.source, Source::Archive { .. });
+        let materializer = if is_archive || !patches.is_empty() {
+            2
+        } else {
+            1
+        };
         Ok(Self {
             cell,
+            materializer,
             symlinks: cell.symlinks.or((!is_nix).then_some(Symlinks::Check)),
-            patches: patch::read_all(repo, name, cell)?,
+            patches,
             build_file: build_file.transpose()?,
         })
     }
 
-    /// Goes up whenever a release would make another tree from the same input. Version 2 changed
-    /// only unpacking and patching, so other cells keep their identities.
-    fn materializer(&self) -> u32 {
-        let is_archive = matches!(self.cell.source, Source::Archive { .. });
-        if is_archive || !self.patches.is_empty() {
-            2
-        } else {
-            1
-        }
+    /// The same recipe as the first release had it, if that differs from this one.
+    pub(super) fn of_first_release(self) -> Option<Self> {
+        let earlier = Self {
+            materializer: 1,
+            ..self
+        };
+        (self.materializer != earlier.materializer).then_some(earlier)
+    }
+
+    /// Whether the cell is all of a local directory, with nothing changed.
+    pub(super) fn is_plain_copy(&self) -> bool {
+        matches!(self.cell.source, Source::Path { fileset: None, .. })
+            && matches!(self.symlinks, Some(Symlinks::Check | Symlinks::Keep))
+            && self.cell.subdir.is_none()
+            && self.cell.root_marker.is_none()
+            && self.patches.is_empty()
+            && self.build_file.is_none()
     }
 
     /// Names and URLs are left out: a mirror, or a renamed patch, gives the same cell.
     pub(super) fn identity(&self, effective: &Effective) -> Identity {
         let patches: Vec<_> = self.patches.iter().map(Patch::identity).collect();
         let mut parts = vec![
-            json!(self.materializer()),
+            json!(self.materializer),
             json!(effective.describe()),
             json!(self.cell.subdir),
             json!(self.cell.root_marker),
@@ -125,18 +145,25 @@ impl<'a> Recipe<'a> {
         if let Some(content) = &self.build_file {
             add_build_file(content, &mut tree, intake)?;
         }
-        let links = tree.links();
-        let notes = Notes {
-            root: root
-                .parent()
-                .map_or(".".into(), |_| root.to_string_lossy().into()),
+        let notes = self.check_links(&root, &tree.links())?;
+        Ok((tree, notes))
+    }
+
+    /// Holds the finished cell's links to its level. `root` is where the cell was in the source.
+    pub(super) fn check_links(&self, root: &Path, links: &Links) -> Result<Notes> {
+        let is_top = root.as_os_str().is_empty();
+        Ok(Notes {
+            root: if is_top {
+                ".".into()
+            } else {
+                root.to_string_lossy().into()
+            },
             symlink_level: links.level(),
             warnings: match self.symlinks {
                 None | Some(Symlinks::Keep) => Vec::new(),
-                Some(_) => links::check(&links, self.cell.symlink_level)?,
+                Some(_) => links::check(links, self.cell.symlink_level)?,
             },
-        };
-        Ok((tree, notes))
+        })
     }
 
     pub(super) fn describe(&self, effective: Effective, entry: Entry<Notes>) -> Materialized {
@@ -158,12 +185,14 @@ impl<'a> Recipe<'a> {
             root,
             symlinks: self.symlinks,
             symlink_level,
-            materializer: self.materializer(),
+            materializer: self.materializer,
         };
         Materialized {
             root: entry.tree,
             provenance,
             warnings,
+            snapshot: None,
+            borrowed: entry.borrowed,
             _lease: entry.lease,
         }
     }

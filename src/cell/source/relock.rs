@@ -4,9 +4,10 @@ use std::collections::BTreeMap;
 
 use serde::Serialize;
 
+use super::argument::refuse_option;
 use super::git::{Commit, Remote};
-use super::lockfile::Key;
-use super::{Job, Request, Sources, refuse_option};
+use super::pins::Key;
+use super::{Job, Request, Sources};
 use crate::config::CellName;
 use crate::config::{Cell, Source};
 use crate::error::{Error, Result, nearest};
@@ -76,7 +77,7 @@ impl Sources {
     pub(super) fn commit(&self, Request { name, cell, .. }: Request<'_>) -> Result<Option<Commit>> {
         match selector(name, cell)? {
             Some(Selector::Commit(commit)) => Ok(Some(commit)),
-            Some(Selector::Ref(key)) => self.lockfile.commit(&key),
+            Some(Selector::Ref(key)) => self.pins.commit(&key),
             None => Ok(None),
         }
     }
@@ -88,8 +89,8 @@ impl Sources {
         job: Job<'_>,
     ) -> Result<()> {
         match key(name, cell)? {
-            Some(key) if self.lockfile.commit(&key)?.is_none() => {
-                self.lockfile.settle(&key, self.resolve(&key, job)?, job)
+            Some(key) if self.pins.commit(&key)?.is_none() => {
+                self.pins.settle(&key, self.resolve(&key, job)?, job)
             }
             _ => Ok(()),
         }
@@ -127,7 +128,7 @@ impl Sources {
             };
             return Err(Error::usage(format!("the cell `{name}` {cause}")).hint(hint));
         }
-        let before = self.lockfile.read()?;
+        let before = self.pins.read()?;
         let moves = |name| update.is_some_and(|names| names.is_empty() || names.contains(name));
         let mut resolved = Vec::new();
         for (name, key) in keys
@@ -136,7 +137,7 @@ impl Sources {
         {
             resolved.push((key.clone(), self.resolve(key, job).map_err(about(name))?));
         }
-        let after = self.lockfile.change(job, |pins| {
+        let after = self.pins.change(job, |pins| {
             pins.cells.retain(|name, _| keys.contains_key(name));
             for (key, commit) in resolved {
                 pins.set(key, commit);

@@ -1,10 +1,12 @@
 use std::collections::HashSet;
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::path::Path;
 
 use super::testing::{Workshop, listing};
 use super::*;
 use crate::cell::store::Blob;
+use crate::cell::tree::StoreDir;
 
 const FIX: &str = "--- a/f\n+++ b/f\n@@ -1 +1 @@\n-1\n+2\n";
 
@@ -240,5 +242,35 @@ fn a_store_of_the_first_version_opens() {
         ))
         .unwrap();
     assert_eq!(made.provenance, provenance);
+    assert!(made.warnings[0].contains("an earlier turnkey"));
     assert_eq!(listing(&made.root), [r"f: 2\n"]);
+}
+
+#[test]
+fn a_build_file_takes_the_place_of_the_sources_own() {
+    let shop = Workshop::new();
+    shop.sh("mkdir d; echo theirs >d/BUILD; echo theirs >d/BUCK; echo ours >ours");
+    let cell = "path = 'd'\nbuild_file = 'ours'";
+    assert_eq!(
+        listing(&shop.make(cell).unwrap().root),
+        [r"BUCK: ours\n", r"BUILD.bazel: ours\n"]
+    );
+    shop.write("ours", "new");
+    assert_eq!(listing(&shop.make(cell).unwrap().root)[0], "BUCK: new");
+    assert!(shop.watch(cell).concerns(&shop.repo.join("ours")));
+    shop.sh("truncate -s 65M ours");
+    shop.refuses(cell, "larger than 64 MiB");
+}
+
+#[test]
+fn a_local_tree_past_a_limit_is_refused_before_it_is_read() {
+    let shop = Workshop::new();
+    shop.sh("mkdir big; truncate -s 3G $(seq -f big/%g 11)
+        mkdir -p fan/0; for n in $(seq 30); do mkdir fan/$n; ln -s ../$((n-1)) fan/$n/a; ln -s ../$((n-1)) fan/$n/b; done");
+    shop.refuses("path = 'big'", "size limit of 32 GiB");
+    shop.refuses("path = 'big'\nfileset = './big'", "size limit of 32 GiB");
+    shop.refuses(
+        "path = 'fan'\nsymlinks = 'resolve'",
+        "limit of 1000000 entries",
+    );
 }

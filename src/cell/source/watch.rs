@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::archive::local_file;
-use super::lockfile::{Key, Lockfile};
+use super::pins::{Key, PinFile};
 use super::snapshot::Scope;
 use super::{Sources, patch, relock};
 use crate::cell::lockfile;
@@ -20,13 +20,13 @@ pub(crate) struct Watch {
     /// What matters if it, or a directory on the way to it, changes.
     files: Vec<PathBuf>,
     patches: PathBuf,
-    lock: Option<(Arc<Lockfile>, Key)>,
+    lock: Option<(Arc<PinFile>, Key)>,
     scope: Option<Arc<Scope>>,
 }
 
 impl Sources {
     /// What a cell of any kind watches. It never fails: a cell whose definition is broken watches
-    /// whatever could mend it. `skip` is as in [`Job`](super::Job).
+    /// whatever could fix it. `skip` is as in [`Job`](super::Job).
     pub(crate) fn watch(&self, name: &CellName, cell: &Cell, skip: &[PathBuf]) -> Watch {
         let mut watch = Watch {
             patches: self.repo.join(patch::directory(name)),
@@ -47,15 +47,15 @@ impl Sources {
                     .scope(path, fileset.as_deref(), skip)
                     .ok()
                     .map(Arc::new);
-                watch
-                    .directories
-                    .extend(watch.scope.iter().flat_map(|scope| scope.directories()));
+                if let Some(scope) = &watch.scope {
+                    watch.directories = self.directories(name, scope);
+                }
             }
             _ => {}
         }
         if let Ok(Some(key)) = relock::key(name, cell) {
-            self.lockfile.has_moved(&key);
-            watch.lock = Some((Arc::clone(&self.lockfile), key));
+            self.pins.has_moved(&key);
+            watch.lock = Some((Arc::clone(&self.pins), key));
         }
         let in_view = |path: &Path| skip.iter().any(|view| path.starts_with(view));
         for file in files
@@ -69,9 +69,9 @@ impl Sources {
                 .extend(file.canonicalize().ok().filter(|real| !in_view(real)));
             watch.files.push(file);
         }
-        watch
-            .directories
-            .extend(watch.patches.is_dir().then(|| watch.patches.clone()));
+        if watch.patches.is_dir() {
+            watch.directories.push(watch.patches.clone());
+        }
         for file in &watch.files {
             let above = file
                 .ancestors()
@@ -113,6 +113,6 @@ impl Watch {
             || self
                 .lock
                 .as_ref()
-                .is_some_and(|(lockfile, key)| path == lockfile.path() && lockfile.has_moved(key))
+                .is_some_and(|(pins, key)| path == pins.path() && pins.has_moved(key))
     }
 }

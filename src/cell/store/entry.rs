@@ -1,5 +1,6 @@
 //! Finding a tree in the store, and putting one there with a single rename.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::io::ErrorKind;
 use std::os::unix::fs::symlink;
@@ -11,6 +12,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
+use super::borrowed::{Borrowed, TREE};
 use super::intake::threads;
 use super::layout::VERSION;
 use super::verify::{Check, Checksums, Inspection};
@@ -19,7 +21,6 @@ use crate::error::{Context, Error, Result};
 use crate::sys::proc;
 use crate::sys::versioned::{self, Unusable};
 
-pub(super) const TREE: &str = "tree";
 const RECORD: &str = "entry.json";
 /// Below this many files, starting a thread costs more than it saves.
 const FILES_PER_THREAD: usize = 512;
@@ -29,6 +30,7 @@ const FILES_PER_THREAD: usize = 512;
 pub(crate) struct Entry<T> {
     pub(crate) tree: PathBuf,
     pub(crate) notes: T,
+    pub(crate) borrowed: Borrowed,
     /// Keeps `gc` away.
     pub(crate) lease: Lock,
 }
@@ -43,6 +45,8 @@ struct Record {
     /// Syncing each file would cost several times as much as writing it, so a power cut may damage
     /// some. This is the boot that wrote them, until a later boot has read them all.
     unsynced_in: Option<String>,
+    #[serde(default, skip_serializing_if = "Borrowed::is_empty")]
+    borrowed: Borrowed,
     #[serde(flatten)]
     notes: Map<String, Value>,
 }
@@ -71,19 +75,56 @@ impl Store {
         let Some(lease) = Lock::shared(&directory)? else {
             return Ok(None);
         };
-        let record = match versioned::read_json::<Record>(&directory.join(RECORD), VERSION) {
-            Err(Unusable::Damaged(_)) => None,
-            other => other?,
-        };
-        if let Some(mut record) = record
+        if let Some(mut record) = read_record(&directory)?
             && self.is_intact(&directory, &mut record, check, cancel)?
+            && self.lenders_are_intact(&record.borrowed, check, cancel)?
             && let Ok(notes) = serde_json::from_value(record.notes.into())
         {
             let tree = directory.join(TREE);
-            return Ok(Some(Entry { tree, notes, lease }));
+            let borrowed = record.borrowed;
+            return Ok(Some(Entry {
+                tree,
+                notes,
+                borrowed,
+                lease,
+            }));
         }
         tracing::warn!("{} is damaged, so it is not used", directory.display());
         Ok(None)
+    }
+
+    /// Whether there is an entry of this name at all, even a damaged one.
+    pub(crate) fn contains(&self, identity: &Identity) -> bool {
+        self.entry_directory(identity).exists()
+    }
+
+    /// The entries that some entry borrows from.
+    pub(super) fn lenders(&self) -> Result<BTreeSet<Identity>> {
+        let mut lenders = BTreeSet::new();
+        for directory in self.list("entries")? {
+            if let Some(record) = read_record(&directory)? {
+                lenders.extend(record.borrowed.lenders().cloned());
+            }
+        }
+        Ok(lenders)
+    }
+
+    fn lenders_are_intact(
+        &self,
+        borrowed: &Borrowed,
+        check: Check,
+        cancel: &AtomicBool,
+    ) -> Result<bool> {
+        for lender in borrowed.lenders().collect::<BTreeSet<_>>() {
+            let directory = self.entry_directory(lender);
+            let Some(mut record) = read_record(&directory)? else {
+                return Ok(false);
+            };
+            if !self.is_intact(&directory, &mut record, check, cancel)? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Checks an entry's tree, and notes in its record what need not be checked again.
@@ -96,6 +137,9 @@ impl Store {
     ) -> Result<bool> {
         record.notes.remove("version");
         let tree = directory.join(TREE);
+        if check == Check::Trusted {
+            return Ok(tree.is_dir());
+        }
         let Some(mut found) = Inspection::of(&tree, cancel)? else {
             return Ok(false);
         };
@@ -146,6 +190,7 @@ impl Intake {
             bytes: self.check_out(manifest, &staged.join(TREE), proceed)?,
             checksums: Some(Checksums::of(manifest)),
             unsynced_in: Some(boot()),
+            borrowed: self.borrowed.clone(),
             notes: serde_json::to_value(&notes)
                 .and_then(serde_json::from_value)
                 .context(cannot_write)?,
@@ -185,7 +230,13 @@ impl Intake {
             }
         }
         let tree = directory.join(TREE);
-        Ok(Entry { tree, notes, lease })
+        let borrowed = record.borrowed;
+        Ok(Entry {
+            tree,
+            notes,
+            borrowed,
+            lease,
+        })
     }
 
     /// Builds the tree at `root`, and gives the size of its files.
@@ -223,6 +274,14 @@ impl Intake {
             })
         })?;
         Ok(files.iter().map(|(_, blob)| blob.size).sum())
+    }
+}
+
+/// `None` if it is missing or damaged.
+fn read_record(entry: &Path) -> Result<Option<Record>> {
+    match versioned::read_json(&entry.join(RECORD), VERSION) {
+        Err(Unusable::Damaged(_)) => Ok(None),
+        other => Ok(other?),
     }
 }
 

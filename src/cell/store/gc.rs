@@ -12,11 +12,14 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use serde::Serialize;
 
-use super::entry::TREE;
+use super::borrowed::TREE;
 use super::{Identity, Lock, Store};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
 use crate::sys::files::remove_tree;
+
+/// Each lock takes a descriptor.
+const LOCKS_AT_ONCE: usize = 128;
 
 /// What [`Store::gc`] removed.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize)]
@@ -58,29 +61,42 @@ impl Store {
             return Ok(collected);
         }
         self.create()?;
-        {
-            let _writing = Lock::shared(&self.root)?;
-            let mut pinned = self.pinned()?;
-            for directory in self.list("entries")? {
-                let name = directory.file_name().unwrap_or_default();
-                if pinned.contains(name) {
-                    continue;
-                }
-                let Some(_unused) = Lock::try_exclusive(&directory)? else {
-                    continue;
-                };
-                // Its last user may have pinned it since the pins were read.
-                pinned = self.pinned()?;
-                if !pinned.contains(name) {
-                    self.move_to_tmp(&directory)?;
-                    collected.entries += 1;
-                }
-            }
+        // Removing a borrower may free its lenders for the next round.
+        while let removed @ 1.. = self.remove_unneeded_entries()? {
+            collected.entries += removed;
         }
         if let Some(alone) = Lock::try_exclusive(&self.root)? {
             collected.bytes = self.sweep(&alone)? + self.sweep_packages(&alone)?;
         }
         Ok(collected)
+    }
+
+    fn remove_unneeded_entries(&self) -> Result<u64> {
+        let _writing = Lock::shared(&self.root)?;
+        let is_in = |needed: &HashSet<OsString>, entry: &Path| {
+            needed.contains(entry.file_name().unwrap_or_default())
+        };
+        let needed = self.needed()?;
+        let mut entries = self.list("entries")?;
+        entries.retain(|entry| !is_in(&needed, entry));
+        let mut removed = 0;
+        for batch in entries.chunks(LOCKS_AT_ONCE) {
+            let mut unused = Vec::new();
+            for entry in batch {
+                if let Some(lock) = Lock::try_exclusive(entry)? {
+                    unused.push((entry, lock));
+                }
+            }
+            // An entry's last user may have pinned it, or borrowed from it, since the first look.
+            let needed = self.needed()?;
+            for (entry, _lock) in unused {
+                if !is_in(&needed, entry) {
+                    self.move_to_tmp(entry)?;
+                    removed += 1;
+                }
+            }
+        }
+        Ok(removed)
     }
 
     /// Takes an entry away in one step, so that no writer can find its name half free.
@@ -143,11 +159,14 @@ impl Store {
         Ok(live)
     }
 
-    fn pinned(&self) -> Result<HashSet<OsString>> {
-        let pins = self.list("pins")?;
-        pins.iter()
-            .filter_map(|pin| entry_of(pin).transpose())
-            .collect()
+    /// The names of the entries that are pinned or borrowed from.
+    fn needed(&self) -> Result<HashSet<OsString>> {
+        let lenders = self.lenders()?.into_iter();
+        let mut needed: HashSet<_> = lenders.map(|lender| lender.to_string().into()).collect();
+        for pin in self.list("pins")? {
+            needed.extend(entry_of(&pin)?);
+        }
+        Ok(needed)
     }
 }
 

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use super::limits::{MAX_BYTES, too_many_bytes};
 use super::object::{Blob, Objects};
-use super::{Lock, Store};
+use super::{Borrowed, Lock, Store};
 use crate::error::{Context, Error, Result};
 
 /// Files up to this size are hashed in memory, and written by other threads, this much at a time.
@@ -42,6 +42,8 @@ pub(crate) struct Intake {
     pub(super) objects: Objects,
     /// What was added and is in no committed tree.
     pub(super) loose: HashSet<Blob>,
+    /// What the tree that is committed borrows.
+    pub(crate) borrowed: Borrowed,
     bytes: u64,
     batch: Batch,
     writers: VecDeque<JoinHandle<io::Result<()>>>,
@@ -68,6 +70,7 @@ impl Store {
                 scratch: scratch.path().to_owned(),
             },
             loose: HashSet::new(),
+            borrowed: Borrowed::default(),
             bytes: 0,
             batch: Batch::default(),
             writers: VecDeque::new(),
@@ -140,7 +143,7 @@ impl Intake {
 
     /// Whether a tree can use `blob` without its content being added.
     pub(crate) fn has(&self, blob: Blob) -> bool {
-        self.objects.has(blob)
+        self.loose.contains(&blob) || self.objects.has(blob)
     }
 
     pub(crate) fn read(&mut self, blob: Blob) -> Result<Vec<u8>> {

@@ -3,7 +3,7 @@
 //! ```text
 //! format.json           the version of this layout
 //! objects/ab/cdef…      each distinct file once, named by its hash
-//! entries/ID/tree/      a tree, made of hard links to objects
+//! entries/ID/tree/      a tree of hard links to objects, and of directories borrowed from entries
 //! entries/ID/entry.json what is known about it
 //! pins/KEY              links to the links that keep entries alive
 //! tmp/                  work in progress
@@ -12,6 +12,7 @@
 //! A writer holds a shared lock on the store's directory, and a reader one on the entry's. Objects
 //! and `tmp` are swept only under the exclusive lock, and an entry is removed only under its own.
 
+mod borrowed;
 mod entry;
 mod gc;
 mod identity;
@@ -22,10 +23,12 @@ mod lock;
 mod manifest;
 mod object;
 mod packages;
+mod plain;
 #[cfg(test)]
 mod tests;
 mod verify;
 
+pub(crate) use borrowed::Borrowed;
 pub(crate) use entry::Entry;
 pub(crate) use gc::Collected;
 pub(crate) use identity::Identity;

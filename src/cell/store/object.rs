@@ -13,7 +13,7 @@ use std::time::{Duration, SystemTime};
 
 use tempfile::NamedTempFile;
 
-use crate::cell::tree::Kind;
+use crate::cell::tree::{Digest, Kind};
 
 const SEALED_MTIME_SECONDS: u8 = 1;
 
@@ -55,6 +55,11 @@ impl Blob {
         } else {
             Kind::File
         }
+    }
+
+    /// The digest that the file has in an index.
+    pub(crate) fn digest(self) -> Digest {
+        std::array::from_fn(|at| self.hash[at])
     }
 
     /// Its path below the store's `objects`.

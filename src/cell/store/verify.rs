@@ -23,6 +23,8 @@ use crate::sys::walk::Walk;
 /// How closely a tree is looked at.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Check {
+    /// Not at all, because this process has made or checked it.
+    Trusted,
     Metadata,
     /// Every file is read, which also finds what a disk has changed by itself.
     Content,
@@ -31,7 +33,7 @@ pub(crate) enum Check {
 /// Each is a sum of one hash for each entry, so the order of a walk does not matter.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Checksums {
-    shape: u64,
+    pub(super) shape: u64,
     content: u64,
 }
 

@@ -47,8 +47,12 @@ impl Draft {
         found[0] = previous.map(Tree::root);
         for (index, record) in self.records.iter().enumerate() {
             if let Some(old) = found[index] {
+                // Both lists are sorted, so one pass matches them.
+                let mut olds = old.children().peekable();
                 for child in record.children() {
-                    found[child] = old.child(self.text(self.records[child].name));
+                    let name = self.text(self.records[child].name);
+                    while olds.next_if(|old| old.name() < name).is_some() {}
+                    found[child] = olds.next_if(|old| old.name() == name);
                 }
             }
         }
@@ -127,20 +131,14 @@ impl Draft {
     /// Digests a link, or a directory whose entries have theirs.
     pub(super) fn hash_from_index(&mut self, index: usize) {
         let record = self.records[index];
-        let mut hasher = blake3::Hasher::new();
-        match record.kind() {
+        self.records[index].digest = match record.kind() {
             Kind::File | Kind::Executable => return,
-            Kind::Symlink => {
-                hasher.update(self.text(record.content).as_bytes());
-            }
+            Kind::Symlink => format::digest_bytes(self.text(record.content).as_bytes()),
             Kind::Directory => {
-                for child in &self.records[record.children()] {
-                    hasher.update(self.text(child.name).as_bytes());
-                    hasher.update(&[0, child.kind]).update(&child.digest);
-                }
+                let children = self.records[record.children()].iter();
+                format::digest_directory(children.map(|c| (self.text(c.name), c.kind(), c.digest)))
             }
-        }
-        self.records[index].digest = format::finish(&hasher);
+        };
     }
 
     /// Adds the file at `origin` to the root of a draft that has its digests.

@@ -1,5 +1,6 @@
 //! The index file: a header, the records in breadth-first order, then their names.
 
+use std::ffi::OsStr;
 use std::fs::Metadata;
 use std::io::{self, Read};
 use std::ops::Range;
@@ -152,4 +153,22 @@ pub(super) fn finish(hasher: &blake3::Hasher) -> Digest {
 /// The digest that a file with this content has in an index.
 pub(crate) fn digest_file(content: impl Read) -> io::Result<Digest> {
     Ok(finish(blake3::Hasher::new().update_reader(content)?))
+}
+
+/// The digest of a link with this target, or of a file with this content.
+pub(crate) fn digest_bytes(bytes: &[u8]) -> Digest {
+    finish(blake3::Hasher::new().update(bytes))
+}
+
+/// The digest of a directory with these entries, which are sorted by name.
+pub(crate) fn digest_directory<'a>(
+    entries: impl Iterator<Item = (&'a OsStr, Kind, Digest)>,
+) -> Digest {
+    let mut bytes = Vec::new();
+    for (name, kind, digest) in entries {
+        bytes.extend(name.as_encoded_bytes());
+        bytes.extend([0, kind as u8]);
+        bytes.extend(digest);
+    }
+    digest_bytes(&bytes)
 }

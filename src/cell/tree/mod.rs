@@ -13,6 +13,7 @@ mod draft;
 mod format;
 mod index;
 mod links;
+mod outline;
 mod part;
 mod scan;
 mod stamp;
@@ -21,8 +22,9 @@ mod tests;
 
 pub(crate) use assembly::Assembly;
 pub(crate) use diff::{Change, diff};
-pub(crate) use format::{Digest, Kind, digest_file};
+pub(crate) use format::{Digest, Kind, digest_bytes, digest_directory, digest_file};
 pub(crate) use index::{Entry, Tree};
 pub(crate) use links::{Links, StoreDir};
+pub(crate) use outline::{Outline, Outlined};
 pub(crate) use part::Part;
 pub(crate) use stamp::Stamp;

@@ -2,7 +2,7 @@
 
 use std::path::{Path, PathBuf};
 
-use crate::cell::source::refuse_option;
+use crate::cell::source::argument::refuse_option;
 use crate::error::{Error, Result};
 use crate::sys::lexical::percent_decode;
 

@@ -1,6 +1,10 @@
+use std::fs::File;
+use std::path::Path;
+
 use ::tar::{EntryType, Header};
 
-use super::*;
+use super::sha256::Sha256;
+use super::unpack;
 use crate::cell::source::testing::{JOB, Workshop, listing};
 use crate::fuzz::mutate;
 

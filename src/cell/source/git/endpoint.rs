@@ -6,7 +6,8 @@ use std::sync::OnceLock;
 
 use super::process;
 use super::settings::Settings;
-use crate::cell::source::{Job, refuse_option};
+use crate::cell::source::Job;
+use crate::cell::source::argument::refuse_option;
 use crate::error::{Error, Kind, Result};
 use crate::sys::dirs;
 

@@ -3,12 +3,13 @@
 use std::io::Read;
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
 use super::parse::{Parsed, parse};
 use super::text::{MAX_BYTES, check_size, normalize};
 use super::{apply, series};
-use crate::cell::source::{AppliedPatch, Job};
+use crate::cell::source::Job;
 use crate::cell::store::{Intake, Manifest};
 use crate::config::{Cell, CellName};
 use crate::error::{Error, Result};
@@ -41,6 +42,15 @@ fn read(path: &Path) -> Result<Vec<u8>> {
     let read = file.take(MAX_BYTES).read_to_end(&mut bytes);
     read.map_err(unreadable)?;
     Ok(bytes)
+}
+
+/// What a provenance says of a patch.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct AppliedPatch {
+    /// From the repository's root.
+    pub(crate) path: String,
+    /// Of its text, whatever encoding and line endings it was saved with.
+    pub(crate) sha256: String,
 }
 
 /// A patch, read once so that what is applied is what was hashed.

@@ -17,6 +17,6 @@ mod tests;
 mod text;
 mod write;
 
-pub(crate) use file::{Patch, read_all};
+pub(crate) use file::{AppliedPatch, Patch, read_all};
 pub(crate) use series::{directory, is_patch, next_path, paths, unused};
 pub(crate) use write::{Difference, Side, write};

@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::time::Duration;
 
+use rustls::CertificateError;
 use ureq::http::StatusCode;
 
 use crate::error::Error;
@@ -114,7 +115,7 @@ impl From<ureq::Error> for Failure {
         };
         match &error {
             Io(cause) => match cause.get_ref().and_then(|inner| inner.downcast_ref()) {
-                Some(rustls::Error::InvalidCertificate(_)) => Self::permanent(cause.to_string())
+                Some(rustls::Error::InvalidCertificate(problem)) => Self::permanent(distrust(problem))
                     .hint("if you trust this server, name a file with its authority's certificate in NIX_SSL_CERT_FILE or SSL_CERT_FILE"),
                 Some(_) => Self::permanent(cause.to_string()),
                 None if cause.kind() == ErrorKind::UnexpectedEof => {
@@ -131,5 +132,15 @@ impl From<ureq::Error> for Failure {
             }
             _ => Self::permanent(error.to_string()),
         }
+    }
+}
+
+fn distrust(problem: &CertificateError) -> String {
+    match problem {
+        // The second is how a self-signed certificate fails.
+        CertificateError::UnknownIssuer | CertificateError::Other(_) => {
+            "the server's certificate is not signed by an authority that is trusted".to_owned()
+        }
+        _ => format!("the server's certificate is not valid: {problem}"),
     }
 }

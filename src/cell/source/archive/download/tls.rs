@@ -13,11 +13,13 @@ use rustls::server::ParsedCertificate;
 use rustls::{
     CertificateError, ClientConfig, DigitallySignedStruct, RootCertStore, SignatureScheme,
 };
+use rustls_native_certs::{load_certs_from_paths, load_native_certs};
 use x509_cert::Certificate;
 use x509_cert::der::Decode;
 use x509_cert::der::oid::db::{rfc4519, rfc5280};
 
-/// Each names a file of certificates that replaces the system's. The first that is set counts.
+/// Each names a file of certificates to trust in place of the system's. All that are set count,
+/// since a Nix shell sets the first by itself.
 const BUNDLE_VARIABLES: [&str; 3] = ["NIX_SSL_CERT_FILE", "CURL_CA_BUNDLE", "SSL_CERT_FILE"];
 /// Loading the certificates takes longer than a small download, but a running mount must also see
 /// one that has just been installed.
@@ -38,21 +40,27 @@ pub(super) fn client_config() -> Result<Arc<ClientConfig>, String> {
 }
 
 fn trusted_certificates() -> Result<Vec<CertificateDer<'static>>, String> {
-    let is_set = |name| Some((name, env::var_os(name).filter(|path| !path.is_empty())?));
-    let Some((name, path)) = BUNDLE_VARIABLES.into_iter().find_map(is_set) else {
-        return Ok(rustls_native_certs::load_native_certs().certs);
-    };
-    let mut found = rustls_native_certs::load_certs_from_paths(Some(Path::new(&path)), None);
+    let mut trusted = Vec::new();
+    let mut unusable = None;
+    for name in BUNDLE_VARIABLES {
+        let Some(path) = env::var_os(name).filter(|path| !path.is_empty()) else {
+            continue;
+        };
+        let found = load_certs_from_paths(Some(Path::new(&path)), None);
+        if found.certs.is_empty() {
+            let cause = found.errors.first().map(ToString::to_string);
+            let cause = cause.unwrap_or_else(|| "it holds no certificate in PEM format".to_owned());
+            unusable = Some(format!("{name} is {}: {cause}", path.display()));
+        }
+        trusted.extend(found.certs);
+    }
+    if trusted.is_empty() {
+        return unusable.map_or_else(|| Ok(load_native_certs().certs), Err);
+    }
     for directory in env::split_paths(&env::var_os("SSL_CERT_DIR").unwrap_or_default()) {
-        let more = rustls_native_certs::load_certs_from_paths(None, Some(&directory));
-        found.certs.extend(more.certs);
+        trusted.extend(load_certs_from_paths(None, Some(&directory)).certs);
     }
-    if found.certs.is_empty() {
-        let cause = found.errors.first().map(ToString::to_string);
-        let cause = cause.unwrap_or_else(|| "it holds no certificate in PEM format".to_owned());
-        return Err(format!("{name} is {}: {cause}", path.display()));
-    }
-    Ok(found.certs)
+    Ok(trusted)
 }
 
 fn trusting(trusted: Vec<CertificateDer<'static>>) -> Result<ClientConfig, String> {

@@ -20,7 +20,7 @@ use crate::sys::versioned;
 
 pub(crate) const FILE_NAME: &str = "turnkey.lock";
 /// Always the same, so that killed writers cannot litter the repository.
-pub(super) const DRAFT_NAME: &str = ".turnkey.lock.new";
+pub(crate) const DRAFT_NAME: &str = ".turnkey.lock.new";
 const VERSION: u32 = 1;
 const HEADING: &str =
     "# Written by turnkey. Commit this file; `turnkey lock --update` moves its refs.\n";
@@ -99,7 +99,7 @@ impl Pins {
     }
 }
 
-pub(super) struct Lockfile {
+pub(super) struct PinFile {
     repo: PathBuf,
     /// A directory that writers lock. It is not in the repository, where it would be litter.
     writer_lock: PathBuf,
@@ -107,7 +107,7 @@ pub(super) struct Lockfile {
     last_read: Mutex<BTreeMap<Key, Result<Option<Commit>>>>,
 }
 
-impl Lockfile {
+impl PinFile {
     pub(super) fn new(repo: &Path, cache: &Path) -> Self {
         Self {
             repo: repo.to_owned(),
