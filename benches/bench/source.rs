@@ -1,4 +1,5 @@
-//! An archive of 50,000 files becomes a cell, beside `sha256sum` and `tar`.
+//! An archive of 50,000 files becomes a cell, beside `sha256sum` and `tar`. One changed file is
+//! taken up by a `path` cell of 100,000 files, beside one of 1,000.
 
 use std::cell::Cell;
 use std::fs;
@@ -14,10 +15,57 @@ const FILES: usize = 50_000;
 const ROUNDS: usize = 5;
 
 pub fn run() {
+    one_changed_file();
+    archive();
+}
+
+fn one_changed_file() {
+    let directory = tempfile::tempdir().expect("a temporary directory");
+    let contender = |files: usize| {
+        let top = directory.path().join(files.to_string());
+        generate(&top.join("repo/source"), files);
+        fs::write(
+            top.join("repo/turnkey.toml"),
+            "[cells.a]\npath = 'source'\n",
+        )
+        .expect("writing the configuration");
+        let unmount = Unmount::new(&top, &top.join("view"));
+        let run = |top: &Path, arguments: &[&str]| {
+            output(turnkey(top).current_dir(top.join("repo")).args(arguments));
+        };
+        run(&top, &["mount", "--detach", "../view"]);
+        run(&top, &["wait"]);
+        let mut random = fastrand::Rng::with_seed(2);
+        move || {
+            let _keep_mounted = &unmount;
+            let (file, content) = (path_of(random.usize(..files)), random.u64(..).to_string());
+            let taken = time(|| {
+                fs::write(top.join("repo/source").join(&file), &content).expect("writing a file");
+                run(&top, &["wait"]);
+            });
+            let shown = fs::read_to_string(top.join("view/external/a").join(&file));
+            assert_eq!(shown.expect("reading the view"), content);
+            taken
+        }
+    };
+    let (small, large) = (contender(1000), contender(100_000));
+    output(&mut Command::new("sync"));
+    let ratios = compare(
+        "One changed file in a path cell, from the save until the cell is Settled",
+        21,
+        vec![
+            ("1,000 files", Box::new(small)),
+            ("100,000 files", Box::new(large)),
+        ],
+    );
+    println!("  100,000 files: {:.2}x (goal: under 3x)", ratios[1]);
+}
+
+fn archive() {
     let directory = tempfile::tempdir().expect("a temporary directory");
     let top = directory.path();
     let shell = |script: &str| output(Command::new("sh").args(["-ec", script]).current_dir(top));
-    generate(&top.join("source"));
+    generate(&top.join("source"), FILES);
     let hash = shell("mkdir repo; tar -czf repo/a.tar.gz source; sha256sum repo/a.tar.gz");
     let cell = format!(
         "[cells.a]\narchive = 'a.tar.gz'\nsha256 = '{}'\n",
@@ -63,7 +111,7 @@ pub fn run() {
 }
 
 /// Distinct text files of about 3 kB, which compress about as well as source code.
-fn generate(top: &Path) {
+fn generate(top: &Path, files: usize) {
     let mut random = fastrand::Rng::with_seed(1);
     let word = |_| {
         (0..random.usize(2..12))
@@ -71,14 +119,19 @@ fn generate(top: &Path) {
             .collect()
     };
     let words: Vec<String> = (0..500).map(word).collect();
-    for number in 0..FILES {
-        let directory = top.join(format!("{}/{}", number / 1000, number / 20 % 50));
-        fs::create_dir_all(&directory).expect("making a directory");
+    for number in 0..files {
+        let path = top.join(path_of(number));
+        fs::create_dir_all(path.with_file_name("")).expect("making a directory");
         let text: Vec<_> = (0..random.usize(20..800))
             .map(|_| &*words[random.usize(..words.len())])
             .collect();
-        fs::write(directory.join(format!("{number}.c")), text.join(" ")).expect("writing a file");
+        fs::write(path, text.join(" ")).expect("writing a file");
     }
+}
+
+/// Twenty files to a directory, and fifty of those to a directory at the top.
+fn path_of(number: usize) -> String {
+    format!("{}/{}/{number}.c", number / 1000, number / 20 % 50)
 }
 
 /// Mounts with all data under `home`. Gives the time until Settled, and the daemon's peak memory.
