@@ -1,4 +1,7 @@
-//! Begins and ends the editing of a cell.
+//! The daemon's side of `edit`, `patch` and `reset`.
+//!
+//! One of them runs at a time. Before a cell's edits are deleted, each edited path gets a later
+//! mtime, so that build tools rebuild what they made from the edits.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -50,12 +53,12 @@ impl Server {
     /// Ends the editing of each cell whose edits were deleted beside the view.
     pub(super) async fn drop_deleted_edits(&self) {
         if self.backend.edits().values().any(|layer| layer.is_gone()) {
-            let _alone = self.begin_editing().await;
+            let _editing = self.begin_editing().await;
         }
     }
 
     async fn begin_editing(&self) -> tokio::sync::MutexGuard<'_, ()> {
-        let alone = self.editing.lock().await;
+        let editing = self.editing.lock().await;
         for (cell, layer) in self.backend.edits() {
             let gone = layer.is_gone() && !self.updates.is_held();
             if gone
@@ -65,11 +68,11 @@ impl Server {
                 tracing::warn!("the edits of `{cell}` were deleted, so it is read-only again");
             }
         }
-        alone
+        editing
     }
 
     pub(super) async fn edit(&self, cell: &CellName) -> Result<()> {
-        let _alone = self.begin_editing().await;
+        let _editing = self.begin_editing().await;
         if self.layer(cell)?.is_some() {
             return Ok(());
         }
@@ -94,7 +97,7 @@ impl Server {
     }
 
     pub(super) async fn reset(&self, cell: &CellName) -> Result<Cleared> {
-        let _alone = self.begin_editing().await;
+        let _editing = self.begin_editing().await;
         let Some(layer) = self.layer(cell)? else {
             // What came back from a stash, or was spared by `git clean`, would show at the next mount.
             let left = Layer::all(&self.record.repo)?.remove(cell);
@@ -106,7 +109,7 @@ impl Server {
     }
 
     pub(super) async fn patch(&self, cell: &CellName, force: bool) -> Result<Cleared> {
-        let _alone = self.begin_editing().await;
+        let _editing = self.begin_editing().await;
         let layer = self.layer(cell)?.ok_or_else(|| {
             Error::failure(format!("`{cell}` is not being edited"))
                 .hint(format!("run `turnkey edit {cell}`, and change its files"))
@@ -176,9 +179,10 @@ impl Server {
         let tree = || self.updates.composition().cells.remove(cell);
         if let Some(tree) = tree() {
             let edits = Arc::clone(&layer);
-            let too_old = blocking(move || Ok(too_old(&edits, &tree, ending))).await?;
-            if !too_old.is_empty()
-                && let Err(error) = self.updates.renew(cell, too_old).await
+            let needs_new_mtime =
+                blocking(move || Ok(needs_new_mtime(&edits, &tree, ending))).await?;
+            if !needs_new_mtime.is_empty()
+                && let Err(error) = self.updates.renew(cell, needs_new_mtime).await
                 && !layer.is_gone()
             {
                 return Err(error);
@@ -209,7 +213,7 @@ impl Server {
 }
 
 /// The paths that need a later mtime, since something may have been built from their edits.
-fn too_old(layer: &Layer, tree: &Tree, ending: Ending) -> Vec<PathBuf> {
+fn needs_new_mtime(layer: &Layer, tree: &Tree, ending: Ending) -> Vec<PathBuf> {
     let is_from_the_patch = |edit: &Edit<'_>| {
         ending == Ending::Patched && edit.lower.is_none_or(|lower| lower.born() == tree.sealed())
     };
@@ -222,8 +226,8 @@ fn too_old(layer: &Layer, tree: &Tree, ending: Ending) -> Vec<PathBuf> {
             return everything.map(|change| change.path).collect();
         }
     };
-    let too_old = touched.into_iter().filter(|edit| !is_from_the_patch(edit));
-    too_old.map(|edit| edit.path).collect()
+    let needs_new_mtime = touched.into_iter().filter(|edit| !is_from_the_patch(edit));
+    needs_new_mtime.map(|edit| edit.path).collect()
 }
 
 fn differences(layer: &Layer, tree: &Tree) -> Result<Cleared> {

@@ -8,7 +8,7 @@ use super::reader::Reader;
 use super::recipe::Fetched;
 use super::snapshot::Scope;
 use super::{Effective, Job, Request, Sources, output};
-use crate::cell::store::{Intake, Manifest};
+use crate::cell::store::{Manifest, Transaction};
 use crate::config::CellName;
 use crate::config::Source;
 use crate::error::{Error, Result};
@@ -56,7 +56,7 @@ impl Sources {
         &self,
         request: Request<'_>,
         known: &mut Known,
-        intake: &mut Intake,
+        transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<Fetched> {
         let mut holes = Vec::new();
@@ -64,7 +64,7 @@ impl Sources {
             Source::Archive { location, sha256 } => self
                 .archives
                 .get(&self.repo, location, sha256.as_deref())?
-                .fetch(intake, job)?,
+                .fetch(transaction, job)?,
             Source::Git {
                 url, submodules, ..
             } => {
@@ -74,7 +74,7 @@ impl Sources {
                 let export = Remote::new(&self.repo, url, &self.cache)?.export(
                     &wanted,
                     *submodules,
-                    intake,
+                    transaction,
                     job,
                 )?;
                 holes = export.holes;
@@ -82,10 +82,10 @@ impl Sources {
             }
             Source::Path { path, fileset } => {
                 let scope = self.scope(path, fileset.as_deref(), job.skip)?;
-                if let Some(tree) = read_selection(&scope, known, Some(intake), job)? {
+                if let Some(tree) = read_selection(&scope, known, Some(transaction), job)? {
                     (Effective::path(tree.hash()), tree)
                 } else {
-                    let layout = known.snapshot.store(&scope, None, intake, job)?;
+                    let layout = known.snapshot.store(&scope, None, transaction, job)?;
                     (Effective::path(known.snapshot.hash()?), layout.manifest)
                 }
             }
@@ -93,10 +93,10 @@ impl Sources {
                 let (path, store) = request
                     .output
                     .ok_or_else(|| Error::failure("Nix has not built this cell"))?;
-                let scratch = intake.scratch().to_owned();
+                let scratch = transaction.scratch().to_owned();
                 let mut reader = Reader {
                     hashes: &mut known.hashes,
-                    intake: Some(intake),
+                    transaction: Some(transaction),
                     job,
                 };
                 let tree = output::read(path, store, request.cell, &scratch, &mut reader)?;
@@ -138,13 +138,13 @@ impl Sources {
 fn read_selection(
     scope: &Scope,
     known: &mut Known,
-    intake: Option<&mut Intake>,
+    transaction: Option<&mut Transaction>,
     job: Job<'_>,
 ) -> Result<Option<Manifest>> {
     let hashes = &mut known.hashes;
     let tree = scope.read_selection(&mut Reader {
         hashes,
-        intake,
+        transaction,
         job,
     })?;
     known.hashes.evict_unused();

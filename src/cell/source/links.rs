@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
-use crate::cell::store::{Astray, MAX_DEPTH, Manifest, Node, Totals};
+use crate::cell::store::{MAX_DEPTH, Manifest, Node, ResolveError, Totals};
 use crate::cell::symlink::Links;
 use crate::config::Symlinks;
 use crate::error::{Error, Result};
@@ -88,7 +88,7 @@ fn resolve<'a>(
             .hint("set `symlinks` to check, drop or keep")
         };
         let end = match source.follow(&link) {
-            Err(Astray::Outside) => return Err(refuse("it leads outside the source")),
+            Err(ResolveError::Outside) => return Err(refuse("it leads outside the source")),
             Ok(end) if !within.iter().any(|outer| std::ptr::eq(*outer, node)) => end,
             _ => return Err(refuse("it is a loop")),
         };

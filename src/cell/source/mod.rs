@@ -1,7 +1,9 @@
 //! Turns a cell's definition into a tree in the embedded store. Every call may block.
 //!
-//! A source is fetched into a [`Manifest`](crate::cell::store::Manifest), a recipe gives that its
-//! root, its links and its patches, and the store commits the result under its identity.
+//! A source is fetched into a [`Manifest`](crate::cell::store::Manifest), which is a tree in memory.
+//! The cell's recipe then finds its root, deals with its links and applies its patches. The store
+//! commits the result under an identity, which is a hash of the source and the recipe.
+//! [`Sources`] is the entry point.
 
 pub(crate) mod archive;
 mod argument;

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use super::Job;
-use crate::cell::store::{Blob, Intake, Totals, check_total_size};
+use crate::cell::store::{Blob, Totals, Transaction, check_total_size};
 use crate::error::{Context, Error, Result};
 use crate::sys::files::open_regular;
 use crate::sys::fingerprint::Fingerprint;
@@ -30,10 +30,10 @@ impl FileVersion {
     }
 }
 
-/// Hashes a file, and stores it if there is an intake. `None` if the file is gone.
+/// Hashes a file, and stores it if there is a transaction. `None` if the file is gone.
 pub(super) fn read_file(
     path: &Path,
-    mut intake: Option<&mut Intake>,
+    mut transaction: Option<&mut Transaction>,
     job: Job<'_>,
 ) -> Result<Option<FileVersion>> {
     let cannot_read = || format!("cannot read {}", path.display());
@@ -54,8 +54,8 @@ pub(super) fn read_file(
         let fingerprint = Fingerprint::of(&metadata);
         let executable = metadata.mode() & 0o100 != 0;
         let content = job.reading(&file);
-        let blob = match &mut intake {
-            Some(intake) => intake.add(content, metadata.len(), executable, unreadable),
+        let blob = match &mut transaction {
+            Some(transaction) => transaction.add(content, metadata.len(), executable, unreadable),
             None => Blob::of(content, executable).map_err(unreadable),
         };
         if Fingerprint::of(&file.metadata().context(cannot_read)?) == fingerprint {
@@ -77,7 +77,7 @@ pub(super) fn read_file(
 pub(crate) struct Reader<'a> {
     pub(super) hashes: &'a mut HashCache<Blob>,
     /// Without it, files are only hashed.
-    pub(super) intake: Option<&'a mut Intake>,
+    pub(super) transaction: Option<&'a mut Transaction>,
     pub(super) job: Job<'a>,
 }
 
@@ -97,11 +97,14 @@ impl Reader<'_> {
         self.job.proceed()?;
         if let Ok(metadata) = fs::symlink_metadata(path)
             && let Some(blob) = self.hashes.get(Fingerprint::of(&metadata))
-            && self.intake.as_ref().is_none_or(|intake| intake.has(blob))
+            && self
+                .transaction
+                .as_ref()
+                .is_none_or(|transaction| transaction.has(blob))
         {
             return Ok(Some(blob));
         }
-        let Some(file) = read_file(path, self.intake.as_deref_mut(), self.job)? else {
+        let Some(file) = read_file(path, self.transaction.as_deref_mut(), self.job)? else {
             return Ok(None);
         };
         self.hashes

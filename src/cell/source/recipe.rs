@@ -11,7 +11,7 @@ use serde_json::json;
 
 use super::patch::{self, Patch};
 use super::{Effective, Job, Materialized, Provenance, Request, links, root};
-use crate::cell::store::{Entry, Identity, Intake, Manifest, Node};
+use crate::cell::store::{Entry, Identity, Manifest, Node, Transaction};
 use crate::cell::symlink::Links;
 use crate::config::{Cell, Source, Symlinks};
 use crate::error::{Error, Result};
@@ -113,7 +113,7 @@ impl<'a> Recipe<'a> {
     pub(super) fn apply(
         &self,
         fetched: Fetched,
-        intake: &mut Intake,
+        transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<(Manifest, Notes)> {
         let Fetched { tree, holes, .. } = fetched;
@@ -140,10 +140,10 @@ impl<'a> Recipe<'a> {
         let mut tree = links::extract(tree, &root, self.symlinks)?;
         for patch in &self.patches {
             job.note(&format!("applying {}", patch.record.path));
-            patch.apply(&mut tree, intake, job)?;
+            patch.apply(&mut tree, transaction, job)?;
         }
         if let Some(content) = &self.build_file {
-            add_build_file(content, &mut tree, intake)?;
+            add_build_file(content, &mut tree, transaction)?;
         }
         let notes = self.check_links(&root, &tree.links())?;
         Ok((tree, notes))
@@ -217,13 +217,17 @@ pub(super) fn read_build_file(repo: &Path, path: &Path) -> Result<Vec<u8>> {
     Ok(content)
 }
 
-fn add_build_file(content: &[u8], tree: &mut Manifest, intake: &mut Intake) -> Result<()> {
+fn add_build_file(
+    content: &[u8],
+    tree: &mut Manifest,
+    transaction: &mut Transaction,
+) -> Result<()> {
     for name in OTHER_BUILD_FILE_NAMES.map(Path::new) {
         if tree.get(name) != Some(&Node::Directory) {
             tree.remove(name);
         }
     }
-    let blob = intake.add_bytes(content, false)?;
+    let blob = transaction.add_bytes(content, false)?;
     for name in BUILD_FILE_NAMES {
         tree.insert(name.into(), Node::File(blob))?;
     }

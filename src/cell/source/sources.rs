@@ -112,14 +112,14 @@ impl Sources {
         {
             return self.copy_directory(path, &recipe, known, job);
         }
-        let mut intake = self.store.intake()?;
-        let fetched = match self.fetch(request, known, &mut intake, job) {
+        let mut transaction = self.store.begin()?;
+        let fetched = match self.fetch(request, known, &mut transaction, job) {
             Ok(fetched) => fetched,
             Err(error) => return self.fall_back(error, recipe, request, known, job),
         };
         let effective = fetched.effective.clone();
-        let (tree, notes) = recipe.apply(fetched, &mut intake, job)?;
-        let entry = intake.commit(&recipe.identity(&effective), &tree, notes, &|| {
+        let (tree, notes) = recipe.apply(fetched, &mut transaction, job)?;
+        let entry = transaction.commit(&recipe.identity(&effective), &tree, notes, &|| {
             job.proceed()
         })?;
         Ok(recipe.describe(effective, entry))
@@ -135,7 +135,7 @@ impl Sources {
     ) -> Result<Materialized> {
         let snapshot = &mut known.snapshot;
         let scope = self.scope(path, None, job.skip)?;
-        let mut intake = self.store.intake()?;
+        let mut transaction = self.store.begin()?;
         // Its lease keeps it, and so all that it borrows, until the new entry is in place.
         let lender = match snapshot.lender() {
             Some(last) => self
@@ -144,18 +144,18 @@ impl Sources {
             None => None,
         };
         let lent = lender.as_ref().map(|lender| &lender.borrowed);
-        let mut layout = snapshot.store(&scope, lent, &mut intake, job)?;
+        let mut layout = snapshot.store(&scope, lent, &mut transaction, job)?;
         let mut effective = Effective::path(snapshot.hash()?);
         // An entry that is there and was not found is damaged, perhaps in what it borrows.
         if !layout.borrowed.is_empty() && self.store.contains(&recipe.identity(&effective)) {
             snapshot.distrust();
-            layout = snapshot.store(&scope, None, &mut intake, job)?;
+            layout = snapshot.store(&scope, None, &mut transaction, job)?;
             effective = Effective::path(snapshot.hash()?);
         }
         let identity = recipe.identity(&effective);
         let notes = recipe.check_links(Path::new(""), &snapshot.tree().links())?;
-        intake.borrowed = layout.borrowed;
-        let entry = intake.commit(&identity, &layout.manifest, notes, &|| job.proceed())?;
+        transaction.borrowed = layout.borrowed;
+        let entry = transaction.commit(&identity, &layout.manifest, notes, &|| job.proceed())?;
         snapshot.remember(&identity);
         let mut made = recipe.describe(effective, entry);
         made.snapshot = Some(snapshot.tree());

@@ -13,10 +13,10 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 
 use super::borrowed::{Borrowed, TREE};
-use super::intake::threads;
 use super::layout::VERSION;
+use super::transaction::threads;
 use super::verify::{Check, Checksums, Inspection};
-use super::{Blob, Identity, Intake, Lock, Manifest, Node, Store};
+use super::{Blob, Identity, Lock, Manifest, Node, Store, Transaction};
 use crate::error::{Context, Error, Result};
 use crate::sys::proc;
 use crate::sys::versioned::{self, Unusable};
@@ -168,7 +168,7 @@ impl Store {
     }
 }
 
-impl Intake {
+impl Transaction {
     /// Makes `manifest` the entry `identity`, unless someone else got there first.
     pub(crate) fn commit<T>(
         mut self,
@@ -226,7 +226,7 @@ impl Intake {
         }
         for (_, node) in manifest.iter() {
             if let Node::File(blob) = node {
-                self.loose.remove(blob);
+                self.uncommitted.remove(blob);
             }
         }
         let tree = directory.join(TREE);

@@ -53,7 +53,7 @@ impl Store {
             .context(|| format!("cannot create {}", link.display()))
     }
 
-    /// Removes every entry that is neither pinned nor in use. Safe beside any other process,
+    /// Removes every entry that is not pinned, borrowed from or in use. Safe beside any other process,
     /// though while one is writing, the space is freed only by the next call.
     pub(crate) fn gc(&self) -> Result<Collected> {
         let mut collected = Collected::default();
@@ -65,8 +65,8 @@ impl Store {
         while let removed @ 1.. = self.remove_unneeded_entries()? {
             collected.entries += removed;
         }
-        if let Some(alone) = Lock::try_exclusive(&self.root)? {
-            collected.bytes = self.sweep(&alone)? + self.sweep_packages(&alone)?;
+        if let Some(exclusive) = Lock::try_exclusive(&self.root)? {
+            collected.bytes = self.sweep(&exclusive)? + self.sweep_packages(&exclusive)?;
         }
         Ok(collected)
     }
@@ -115,7 +115,7 @@ impl Store {
     }
 
     /// Removes what killed writers left, dead pins, and the objects of no tree. Gives their size.
-    pub(super) fn sweep(&self, _alone: &Lock) -> Result<u64> {
+    pub(super) fn sweep(&self, _exclusive: &Lock) -> Result<u64> {
         for left in self.list("tmp")? {
             remove_tree(&left)?;
         }

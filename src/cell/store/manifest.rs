@@ -23,7 +23,7 @@ pub(crate) enum Node {
 
 /// Why a path leads nowhere in a tree.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Astray {
+pub(crate) enum ResolveError {
     Outside,
     Loop,
 }
@@ -136,7 +136,7 @@ impl Manifest {
     }
 
     /// Where `path` ends once every link on it is followed. There may be nothing there.
-    pub(crate) fn follow(&self, path: &Path) -> Result<PathBuf, Astray> {
+    pub(crate) fn follow(&self, path: &Path) -> Result<PathBuf, ResolveError> {
         if self.get(path) == Some(&Node::Directory) {
             return Ok(path.to_owned());
         }
@@ -148,12 +148,12 @@ impl Manifest {
                 Component::CurDir => {}
                 Component::ParentDir if done.pop() => {}
                 Component::Normal(name) => done.push(name),
-                _ => return Err(Astray::Outside),
+                _ => return Err(ResolveError::Outside),
             }
             if let Some(Node::Link(target)) = self.get(&done) {
                 followed += 1;
                 if followed > MAX_FOLLOWED {
-                    return Err(Astray::Loop);
+                    return Err(ResolveError::Loop);
                 }
                 done.pop();
                 rest.extend(target.components().rev());

@@ -42,8 +42,8 @@ impl Store {
                 remove_tree(&path)?;
             }
         }
-        let intake = self.intake()?;
-        let staged = intake.scratch().join("plain");
+        let transaction = self.begin()?;
+        let staged = transaction.scratch().join("plain");
         copy(&entry, &entry.tree, Path::new(""), &staged)?;
         let path = name_for(&staged)?;
         match fs::rename(&staged, &path) {

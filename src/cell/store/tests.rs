@@ -19,12 +19,12 @@ fn id(name: &str) -> Identity {
 }
 
 fn put(store: &Store, name: &str, files: &[(&str, &str)]) -> Entry<Value> {
-    let (mut intake, mut tree) = (store.intake().unwrap(), Manifest::default());
+    let (mut transaction, mut tree) = (store.begin().unwrap(), Manifest::default());
     for (path, content) in files {
-        let blob = intake.add_bytes(content.as_bytes(), path.ends_with(".sh"));
+        let blob = transaction.add_bytes(content.as_bytes(), path.ends_with(".sh"));
         tree.insert(path.into(), Node::File(blob.unwrap())).unwrap();
     }
-    intake
+    transaction
         .commit(&id(name), &tree, json!({}), &|| Ok(()))
         .unwrap()
 }
@@ -127,10 +127,10 @@ fn writers_and_gc_do_not_harm_each_other() {
 #[test]
 fn what_is_not_committed_leaves_nothing() {
     let (_data, store) = store();
-    let mut intake = store.intake().unwrap();
-    let blob = intake.add_bytes(b"unwanted", false).unwrap();
-    assert_eq!(intake.read(blob).unwrap(), b"unwanted");
-    drop(intake);
+    let mut transaction = store.begin().unwrap();
+    let blob = transaction.add_bytes(b"unwanted", false).unwrap();
+    assert_eq!(transaction.read(blob).unwrap(), b"unwanted");
+    drop(transaction);
     assert!(objects(&store).is_empty() && store.list("tmp").unwrap().is_empty());
 }
 
@@ -160,7 +160,7 @@ fn a_newer_store_is_refused_and_left_untouched() {
     fs::write(store.root.join("format.json"), r#"{"version":2}"#).unwrap();
     let errors = [
         store.gc().err(),
-        store.intake().err(),
+        store.begin().err(),
         store.find::<Value>(&id("one")).err(),
         store.pin(&id("one"), &store.root.join("link")).err(),
     ];
@@ -259,4 +259,12 @@ fn an_entry_that_cannot_be_read_is_not_replaced() {
     std::os::unix::fs::symlink(&record, &record).unwrap();
     let error = store.find::<Value>(&id("one")).unwrap_err().to_string();
     assert!(error.contains("left untouched"), "{error}");
+}
+
+#[test]
+fn a_tree_with_too_much_text_is_refused() {
+    let mut tree = Manifest::default();
+    let link = Node::Link("x".repeat(MAX_PATH_BYTES).into());
+    let error = (0..100_000).find_map(|_| tree.insert("link".into(), link.clone()).err());
+    assert!(error.unwrap().to_string().contains("256 MiB of names"));
 }

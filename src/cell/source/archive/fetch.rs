@@ -11,7 +11,7 @@ use super::place::Place;
 use super::sha256::Sha256;
 use super::{download, unpack};
 use crate::cell::source::{Effective, Job};
-use crate::cell::store::{Intake, Manifest, check_total_size};
+use crate::cell::store::{Manifest, Transaction, check_total_size};
 use crate::error::{Context, Error, Result};
 use crate::sys::files::open_regular;
 use crate::sys::fingerprint::Fingerprint;
@@ -66,7 +66,11 @@ impl Archive<'_> {
         Ok(self.declared.map(effective))
     }
 
-    pub(crate) fn fetch(&self, intake: &mut Intake, job: Job<'_>) -> Result<(Effective, Manifest)> {
+    pub(crate) fn fetch(
+        &self,
+        transaction: &mut Transaction,
+        job: Job<'_>,
+    ) -> Result<(Effective, Manifest)> {
         let (file, sha256, before) = match &self.place {
             Place::Path(path) => {
                 let (file, sha256, before) = self.open_verified(path, job)?;
@@ -78,7 +82,7 @@ impl Archive<'_> {
             }
         };
         job.note(&format!("unpacking {}", self.location));
-        let tree = unpack(&file, intake, job).map_err(|error| error.about(self.location))?;
+        let tree = unpack(&file, transaction, job).map_err(|error| error.about(self.location))?;
         if before.is_some() && before != Some(self.fingerprint(&file)?) {
             return Err(
                 Error::failure(format!("{} changed while it was unpacked", self.location))

@@ -222,6 +222,11 @@ fn an_archive_past_a_limit_is_refused_by_its_header() {
         crafted(&[("name", EntryType::GNULongName, &"x".repeat(5 << 20))]),
     );
     shop.refuses(&cell(&shop, ""), "limit of 4 MiB");
+    let mut zip = shop.sh("touch f; zip -q -fz z.zip f; cat z.zip");
+    let end = memchr::memmem::rfind(&zip, b"PK\x06\x06").unwrap();
+    zip[end + 32..end + 40].copy_from_slice(&1_000_001_u64.to_le_bytes());
+    shop.write("a", zip);
+    shop.refuses(&cell(&shop, ""), "limit of 1000000 entries");
     // No one of these passes the limit, and storing the first 32 would fill many a disk.
     shop.sh("mkdir top; truncate -s 3G $(seq -f top/%g 11); tar -cSf a top");
     shop.refuses(&cell(&shop, ""), "size limit of 32 GiB");
@@ -278,8 +283,8 @@ fn no_damage_to_an_archive_causes_a_panic() {
         "zip -qry z.zip top; cat z.zip",
     ];
     let seeds = packs.map(|pack| shop.sh(pack));
-    let (mut intake, mut random) = (
-        shop.sources.store.intake().unwrap(),
+    let (mut transaction, mut random) = (
+        shop.sources.store.begin().unwrap(),
         fastrand::Rng::with_seed(4),
     );
     let mut unpacks = |round: &usize| {
@@ -295,7 +300,12 @@ fn no_damage_to_an_archive_causes_a_panic() {
             .zip(part)
             .for_each(|(old, new)| *old = new);
         shop.write("a", bytes);
-        unpack(&File::open(shop.repo.join("a")).unwrap(), &mut intake, JOB).is_ok()
+        unpack(
+            &File::open(shop.repo.join("a")).unwrap(),
+            &mut transaction,
+            JOB,
+        )
+        .is_ok()
     };
     let unpacked = (0..2000).filter(&mut unpacks).count();
     assert!((100..1900).contains(&unpacked), "{unpacked}");

@@ -13,7 +13,7 @@ use super::tar::{self, EntryKind, TarReader};
 use super::unpacker::Unpacker;
 use super::zip;
 use crate::cell::source::Job;
-use crate::cell::store::{Intake, Manifest, Node, Totals};
+use crate::cell::store::{Manifest, Node, Totals, Transaction};
 use crate::error::{Error, Result};
 
 const BUFFER_BYTES: usize = 1 << 16;
@@ -24,8 +24,8 @@ const MEASURE_AT: Totals = Totals {
     bytes: 2 << 30,
 };
 
-pub(crate) fn unpack(file: &File, intake: &mut Intake, job: Job<'_>) -> Result<Manifest> {
-    let mut unpacker = Unpacker::new(intake, job);
+pub(crate) fn unpack(file: &File, transaction: &mut Transaction, job: Job<'_>) -> Result<Manifest> {
+    let mut unpacker = Unpacker::new(transaction, job);
     let start = first_block(&mut FromStart::new(file))?;
     // A plain tar file starts with a name, which may look like anything.
     if start.starts_with(b"PK") && !tar::starts(&start) {

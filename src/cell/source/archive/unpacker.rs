@@ -5,21 +5,21 @@ use std::path::{Path, PathBuf};
 
 use super::error::unreadable;
 use crate::cell::source::Job;
-use crate::cell::store::{Astray, Intake, Manifest, Node};
+use crate::cell::store::{Manifest, Node, ResolveError, Transaction};
 use crate::error::{Error, Result};
 
 /// Builds the tree that `tar` would: a later entry replaces an earlier one of the same name.
 pub(super) struct Unpacker<'a> {
     tree: Manifest,
-    intake: &'a mut Intake,
+    transaction: &'a mut Transaction,
     job: Job<'a>,
 }
 
 impl<'a> Unpacker<'a> {
-    pub(super) fn new(intake: &'a mut Intake, job: Job<'a>) -> Self {
+    pub(super) fn new(transaction: &'a mut Transaction, job: Job<'a>) -> Self {
         Self {
             tree: Manifest::default(),
-            intake,
+            transaction,
             job,
         }
     }
@@ -45,7 +45,7 @@ impl<'a> Unpacker<'a> {
     ) -> Result<()> {
         let path = self.place(name)?;
         self.job.proceed()?;
-        let blob = self.intake.add(
+        let blob = self.transaction.add(
             self.job.reading(content),
             size,
             mode & 0o100 != 0,
@@ -79,10 +79,10 @@ impl<'a> Unpacker<'a> {
         let directory = self
             .tree
             .follow(path.parent().unwrap_or(Path::new("")))
-            .map_err(|astray| {
-                let cause = match astray {
-                    Astray::Outside => "would land outside the tree, through a symbolic link",
-                    Astray::Loop => "lies behind a loop of symbolic links",
+            .map_err(|error| {
+                let cause = match error {
+                    ResolveError::Outside => "would land outside the tree, through a symbolic link",
+                    ResolveError::Loop => "lies behind a loop of symbolic links",
                 };
                 Error::failure(format!("{} {cause}", path.display()))
                     .hint("do not trust this archive")

@@ -1,7 +1,7 @@
 //! Reads a zip file, as `unzip` does. Its table of contents is held to the limits first.
 
 use std::ffi::OsString;
-use std::io::{Read, Seek};
+use std::io::{self, Read, Seek, SeekFrom};
 use std::os::unix::ffi::OsStringExt;
 
 use zip::result::ZipError;
@@ -14,7 +14,17 @@ use crate::cell::store::{
 };
 use crate::error::{Error, Result};
 
-pub(super) fn unpack(input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Result<()> {
+/// The record that ends a zip file of more than 65,535 entries starts so, and has their number.
+const END_SIGNATURE: &[u8] = b"PK\x06\x06";
+const END_COUNT_OFFSET: usize = 32;
+/// Covers that record, the two after it, and the longest comment.
+const TAIL_BYTES: u64 = 66_000;
+
+pub(super) fn unpack(mut input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Result<()> {
+    // The `zip` crate would load the whole table of contents before it tells its length.
+    if stated_entries(&mut input).map_err(unreadable)? > Some(MAX_ENTRIES as u64) {
+        return Err(too_many_entries());
+    }
     let mut archive = ZipArchive::new(input).map_err(explain)?;
     if archive.len() > MAX_ENTRIES {
         return Err(too_many_entries());
@@ -60,6 +70,18 @@ pub(super) fn unpack(input: impl Read + Seek, unpacker: &mut Unpacker<'_>) -> Re
         }
     }
     Ok(())
+}
+
+fn stated_entries(input: &mut (impl Read + Seek)) -> io::Result<Option<u64>> {
+    let length = input.seek(SeekFrom::End(0))?;
+    input.seek(SeekFrom::Start(length.saturating_sub(TAIL_BYTES)))?;
+    let mut tail = Vec::new();
+    input.read_to_end(&mut tail)?;
+    // The record is 56 bytes long, and its locator follows. That rules out a chance match.
+    let record = memchr::memmem::rfind(&tail, END_SIGNATURE).map(|at| &tail[at..]);
+    let record = record.filter(|record| record.get(56..60) == Some(b"PK\x06\x07"));
+    let count = record.and_then(|record| record[END_COUNT_OFFSET..].first_chunk());
+    Ok(count.map(|bytes| u64::from_le_bytes(*bytes)))
 }
 
 fn explain(error: ZipError) -> Error {

@@ -11,7 +11,7 @@ use super::Commit;
 use super::mirror::Mirror;
 use super::process::{self, memory_file};
 use crate::cell::source::Job;
-use crate::cell::store::{Intake, MAX_PATH_BYTES, Manifest, Node, Totals};
+use crate::cell::store::{MAX_PATH_BYTES, Manifest, Node, Totals, Transaction};
 use crate::error::{Error, Result};
 
 /// A directory that another repository's commit fills.
@@ -41,7 +41,7 @@ pub(super) fn export(
     commit: &Commit,
     prefix: &Path,
     tree: &mut Manifest,
-    intake: &mut Intake,
+    transaction: &mut Transaction,
     job: Job<'_>,
 ) -> Result<Vec<Submodule>> {
     let (mut blobs, mut submodules) = (Vec::new(), Vec::new());
@@ -73,8 +73,8 @@ pub(super) fn export(
     command.stdin(memory_file(&requests)?);
     let mut contents = BufReader::with_capacity(1 << 16, process::start(&mut command, job)?);
     for (path, mode) in blobs {
-        let node =
-            read_blob(&mut contents, mode, intake).map_err(|error| error.about(path.display()))?;
+        let node = read_blob(&mut contents, mode, transaction)
+            .map_err(|error| error.about(path.display()))?;
         tree.insert(path, node)?;
     }
     process::finish(contents.into_inner())?;
@@ -94,7 +94,11 @@ fn parse(line: &[u8]) -> Option<Listed<'_>> {
 }
 
 /// Reads `ID blob SIZE`, a newline, the content and another newline.
-fn read_blob(contents: &mut impl BufRead, mode: u32, intake: &mut Intake) -> Result<Node> {
+fn read_blob(
+    contents: &mut impl BufRead,
+    mode: u32,
+    transaction: &mut Transaction,
+) -> Result<Node> {
     let heading = String::from_utf8_lossy(&next(contents, b'\n')?.unwrap_or_default()).into_owned();
     let size = heading
         .split_once(" blob ")
@@ -107,7 +111,7 @@ fn read_blob(contents: &mut impl BufRead, mode: u32, intake: &mut Intake) -> Res
         contents.read_exact(&mut target).map_err(unreadable)?;
         Node::Link(OsString::from_vec(target).into())
     } else {
-        Node::File(intake.add(&mut *contents, size, mode & 0o100 != 0, unreadable)?)
+        Node::File(transaction.add(&mut *contents, size, mode & 0o100 != 0, unreadable)?)
     };
     contents.read_exact(&mut [0]).map_err(unreadable)?;
     Ok(node)

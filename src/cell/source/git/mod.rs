@@ -12,4 +12,4 @@ mod remote;
 mod settings;
 
 pub(crate) use commit::Commit;
-pub(crate) use remote::{Export, Remote};
+pub(crate) use remote::Remote;

@@ -6,7 +6,7 @@ use super::endpoint::Endpoint;
 use super::mirror::Mirror;
 use super::{Commit, export};
 use crate::cell::source::Job;
-use crate::cell::store::{Intake, Manifest};
+use crate::cell::store::{Manifest, Transaction};
 use crate::error::{Error, Result};
 
 const MAX_SUBMODULE_DEPTH: usize = 16;
@@ -59,14 +59,14 @@ impl Remote {
         &self,
         wanted: &Commit,
         submodules: bool,
-        intake: &mut Intake,
+        transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<Export> {
         let mut exporter = Exporter {
             tree: Manifest::default(),
             holes: Vec::new(),
             with_submodules: submodules,
-            intake,
+            transaction,
             job,
         };
         let commit = exporter.add(&self.0, wanted, Path::new(""), 0)?;
@@ -83,7 +83,7 @@ struct Exporter<'a> {
     tree: Manifest,
     holes: Vec<PathBuf>,
     with_submodules: bool,
-    intake: &'a mut Intake,
+    transaction: &'a mut Transaction,
     job: Job<'a>,
 }
 
@@ -99,8 +99,16 @@ impl Exporter<'_> {
         let job = self.job;
         let mirror = Mirror::open(endpoint, job)?;
         let commit = mirror.obtain(wanted)?;
-        let mut read =
-            || export::export(&mirror, &commit, prefix, &mut self.tree, self.intake, job);
+        let mut read = || {
+            export::export(
+                &mirror,
+                &commit,
+                prefix,
+                &mut self.tree,
+                self.transaction,
+                job,
+            )
+        };
         let submodules = match read() {
             Err(error) if export::is_unreadable(&error) && !mirror.is_sound("--full")? => {
                 mirror.discard()?;

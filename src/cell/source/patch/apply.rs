@@ -9,7 +9,7 @@ use super::parse::{FilePatch, Moved};
 use super::text::check_size;
 use super::{binary, hunk};
 use crate::cell::source::Job;
-use crate::cell::store::{Intake, Manifest, Node};
+use crate::cell::store::{Manifest, Node, Transaction};
 use crate::cell::tree::Kind;
 use crate::error::{Error, Result};
 
@@ -18,7 +18,7 @@ use crate::error::{Error, Result};
 pub(super) fn apply(
     files: &[FilePatch],
     tree: &mut Manifest,
-    intake: &mut Intake,
+    transaction: &mut Transaction,
     job: Job<'_>,
 ) -> Result<()> {
     let renamed = files
@@ -33,7 +33,7 @@ pub(super) fn apply(
         job.proceed()?;
         let name = file.new.as_deref().or(file.old.as_deref());
         let about = |error: Error| error.about(name.unwrap_or(Path::new("")).display());
-        pending.add(file, intake).map_err(about)?;
+        pending.add(file, transaction).map_err(about)?;
     }
     let changes = pending.changes;
     for (path, _) in changes.iter().filter(|(_, node)| node.is_none()) {
@@ -63,7 +63,7 @@ impl<'a> Pending<'a, '_> {
         node.filter(|node| **node != Node::Directory)
     }
 
-    fn add(&mut self, file: &'a FilePatch, intake: &mut Intake) -> Result<()> {
+    fn add(&mut self, file: &'a FilePatch, transaction: &mut Transaction) -> Result<()> {
         let (from, to) = self.paths(file);
         let old = from.map(|from| {
             let original = file.moved.and_then(|_| self.tree.get(from));
@@ -75,7 +75,7 @@ impl<'a> Pending<'a, '_> {
         let (old_kind, content) = match old.transpose()? {
             Some(Node::File(blob)) => {
                 check_size(blob.size)?;
-                (blob.kind(), intake.read(*blob)?)
+                (blob.kind(), transaction.read(*blob)?)
             }
             Some(Node::Link(target)) => (Kind::Symlink, target.as_os_str().as_bytes().to_vec()),
             Some(Node::Directory) | None => (Kind::File, Vec::new()),
@@ -101,7 +101,7 @@ impl<'a> Pending<'a, '_> {
         }
         let node = match file.kind.unwrap_or(old_kind) {
             Kind::Symlink => Node::Link(OsString::from_vec(content).into()),
-            kind => Node::File(intake.add_bytes(&content, kind == Kind::Executable)?),
+            kind => Node::File(transaction.add_bytes(&content, kind == Kind::Executable)?),
         };
         self.changes.insert(to, Some(node));
         Ok(())

@@ -8,7 +8,7 @@ use fastrand::Rng;
 
 use super::Patch;
 use crate::cell::source::testing::{JOB, Workshop, listing, seeds};
-use crate::cell::store::{Intake, Manifest, Node};
+use crate::cell::store::{Manifest, Node, Transaction};
 
 /// Each case is one file with a history of its own. They share a repository, to save processes.
 const CASES: usize = 120;
@@ -66,17 +66,17 @@ fn write_case(shop: &Workshop, case: usize, random: &mut Rng) {
     }
 }
 
-fn apply_here(shop: &Workshop, intake: &mut Intake, name: &str) -> Option<Vec<u8>> {
+fn apply_here(shop: &Workshop, transaction: &mut Transaction, name: &str) -> Option<Vec<u8>> {
     let read = |directory: &str| fs::read(shop.repo.join(directory).join(name)).unwrap();
     let mut tree = Manifest::default();
-    let blob = intake.add_bytes(&read("drifted"), false).unwrap();
+    let blob = transaction.add_bytes(&read("drifted"), false).unwrap();
     tree.insert(name.into(), Node::File(blob)).unwrap();
     let patch = Patch::new(Path::new(name), read("patches"), 1).ok()?;
-    patch.apply(&mut tree, intake, JOB).ok()?;
+    patch.apply(&mut tree, transaction, JOB).ok()?;
     let Some(&Node::File(blob)) = tree.get(Path::new(name)) else {
         panic!("{name} is gone");
     };
-    Some(intake.read(blob).unwrap())
+    Some(transaction.read(blob).unwrap())
 }
 
 #[test]
@@ -98,7 +98,7 @@ fn a_drifted_file_is_patched_or_refused_as_by_git_and_patch() {
             );
         }
         shop.sh(&script);
-        let mut intake = shop.sources.store.intake().unwrap();
+        let mut transaction = shop.sources.store.begin().unwrap();
         let (mut applied, mut refused) = (0, 0);
         for name in (0..CASES).map(|case| format!("f{case}")) {
             let read = |directory: &str| fs::read(shop.repo.join(directory).join(&name)).ok();
@@ -109,7 +109,7 @@ fn a_drifted_file_is_patched_or_refused_as_by_git_and_patch() {
                 continue;
             }
             let (found, drifted) = (
-                text(apply_here(&shop, &mut intake, &name)),
+                text(apply_here(&shop, &mut transaction, &name)),
                 text(read("drifted")),
             );
             assert_eq!(found, expected, "seed {seed}, {drifted:?} with:\n{patch}");

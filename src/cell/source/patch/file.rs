@@ -10,7 +10,7 @@ use super::parse::{Parsed, parse};
 use super::text::{MAX_BYTES, check_size, normalize};
 use super::{apply, series};
 use crate::cell::source::Job;
-use crate::cell::store::{Intake, Manifest};
+use crate::cell::store::{Manifest, Transaction};
 use crate::config::{Cell, CellName};
 use crate::error::{Error, Result};
 use crate::sys::files::open_regular;
@@ -98,11 +98,11 @@ impl Patch {
     pub(crate) fn apply(
         &self,
         tree: &mut Manifest,
-        intake: &mut Intake,
+        transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<()> {
         for files in &self.parsed.commits {
-            apply::apply(files, tree, intake, job)
+            apply::apply(files, tree, transaction, job)
                 .map_err(|error| error.about(format!("patch {}", self.record.path)))?;
         }
         Ok(())

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::*;
 use crate::cell::source::testing::{JOB, Workshop, listing};
-use crate::cell::store::{Manifest, Node};
+use crate::cell::store::{Blob, Manifest, Node};
 use crate::cell::tree::Kind;
 use crate::error::Result;
 use crate::fuzz::mutate;
@@ -254,15 +254,15 @@ fn no_damage_to_a_patch_causes_a_panic() {
     let shop = Workshop::new();
     let seed = shop.sh("git init -q .; seq 9 >f; seq 50 >g; seq 900 | tr '\\n' '\\0' >bin; git add .; git commit -qm 0
         printf x >>f; git mv g 'h \"'; echo >>bin; ln -s f l; git add .; git diff --cached --binary; git reset -q --hard");
-    let (mut intake, mut tree) = (shop.sources.store.intake().unwrap(), Manifest::default());
+    let (mut transaction, mut tree) = (shop.sources.store.begin().unwrap(), Manifest::default());
     for name in ["f", "g", "bin"] {
-        let blob = intake.add_bytes(&fs::read(shop.repo.join(name)).unwrap(), false);
+        let blob = transaction.add_bytes(&fs::read(shop.repo.join(name)).unwrap(), false);
         tree.insert(name.into(), Node::File(blob.unwrap())).unwrap();
     }
     let mut random = fastrand::Rng::with_seed(3);
     let mut applies = |_: &u32| {
         Patch::new(Path::new("p"), mutate(&seed, &mut random), 1)
-            .and_then(|patch| patch.apply(&mut tree.clone(), &mut intake, JOB))
+            .and_then(|patch| patch.apply(&mut tree.clone(), &mut transaction, JOB))
             .is_ok()
     };
     let applied = (0..4000).filter(&mut applies).count();
@@ -306,4 +306,24 @@ fn what_is_not_applied_is_reported() {
     .turnkey/patches/c/2.txt is not applied: its name does not end in .patch or .diff
     .turnkey/patches/former/1.patch is not applied: its directory is not named after a cell
     ");
+}
+
+#[test]
+fn a_file_past_the_limit_is_not_patched() {
+    let shop = Workshop::new();
+    let huge = Blob {
+        hash: [0; 32],
+        size: text::MAX_BYTES + 1,
+        executable: false,
+    };
+    let mut tree = Manifest::default();
+    tree.insert("f".into(), Node::File(huge)).unwrap();
+    let patch = Patch::new(Path::new("p"), FIX.into(), 1).unwrap();
+    let applied = patch.apply(&mut tree, &mut shop.sources.store.begin().unwrap(), JOB);
+    assert!(
+        applied
+            .unwrap_err()
+            .to_string()
+            .contains("limit of 256 MiB")
+    );
 }

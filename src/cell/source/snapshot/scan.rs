@@ -13,7 +13,7 @@ use super::directory::{Child, Children, Directory};
 use super::scope::{Scope, special_file};
 use crate::cell::source::Job;
 use crate::cell::source::reader::read_file;
-use crate::cell::store::{Intake, Manifest, Totals};
+use crate::cell::store::{Manifest, Totals, Transaction};
 use crate::error::{Context, Result};
 use crate::sys::fingerprint::Fingerprint;
 
@@ -28,7 +28,7 @@ pub(super) struct Scanner<'a> {
     scope: &'a Scope,
     changes: Option<&'a mut ChangeLog>,
     /// Takes each file that is looked at and that the store lacks. Without it, files are only hashed.
-    intake: Option<&'a mut Intake>,
+    transaction: Option<&'a mut Transaction>,
     job: Job<'a>,
     /// How much has been read, until the tree has been measured.
     unmeasured: Option<Totals>,
@@ -38,13 +38,13 @@ impl<'a> Scanner<'a> {
     pub(super) fn new(
         scope: &'a Scope,
         changes: Option<&'a mut ChangeLog>,
-        intake: Option<&'a mut Intake>,
+        transaction: Option<&'a mut Transaction>,
         job: Job<'a>,
     ) -> Self {
         Self {
             scope,
             changes,
-            intake,
+            transaction,
             job,
             unmeasured: Some(Totals::default()),
         }
@@ -151,7 +151,10 @@ impl<'a> Scanner<'a> {
         }
         if let Some(Child::File(blob, Some(fingerprint))) = old
             && *fingerprint == Fingerprint::of(&metadata)
-            && self.intake.as_ref().is_none_or(|intake| intake.has(*blob))
+            && self
+                .transaction
+                .as_ref()
+                .is_none_or(|transaction| transaction.has(*blob))
         {
             return Ok(old.cloned());
         }
@@ -159,7 +162,7 @@ impl<'a> Scanner<'a> {
             entries: 0,
             bytes: metadata.len(),
         })?;
-        let read = read_file(&real, self.intake.as_deref_mut(), self.job)?;
+        let read = read_file(&real, self.transaction.as_deref_mut(), self.job)?;
         Ok(read.map(|file| Child::File(file.blob, file.stable_fingerprint())))
     }
 

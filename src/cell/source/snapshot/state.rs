@@ -10,7 +10,7 @@ use super::layering::{Earlier, Layout};
 use super::scan::Scanner;
 use super::scope::Scope;
 use crate::cell::source::Job;
-use crate::cell::store::{Borrowed, Identity, Intake, Node};
+use crate::cell::store::{Borrowed, Identity, Node, Transaction};
 use crate::error::{Error, Result};
 
 /// A smaller tree is scanned and stored whole. That is quick, and needs no inotify instance.
@@ -37,21 +37,21 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    /// Brings the tree up to date with the disk. With an intake, the files that have changed are stored.
+    /// Brings the tree up to date with the disk. With a transaction, the files that have changed are stored.
     pub(crate) fn update(
         &mut self,
         scope: &Scope,
-        mut intake: Option<&mut Intake>,
+        mut transaction: Option<&mut Transaction>,
         job: Job<'_>,
     ) -> Result<()> {
         self.read_changes(scope);
-        self.scan(scope, intake.as_deref_mut(), job)?;
+        self.scan(scope, transaction.as_deref_mut(), job)?;
         if self.is_large() && self.changes.is_none() && !self.cannot_watch {
             // A directory must be watched before it is listed, so list them all once more.
             self.changes = ChangeLog::new();
             self.dirty.is_whole = true;
             self.cannot_watch = self.changes.is_none();
-            self.scan(scope, intake, job)?;
+            self.scan(scope, transaction, job)?;
         }
         Ok(())
     }
@@ -118,10 +118,10 @@ impl Snapshot {
         &mut self,
         scope: &Scope,
         lent: Option<&Borrowed>,
-        intake: &mut Intake,
+        transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<Layout> {
-        self.update(scope, Some(intake), job)?;
+        self.update(scope, Some(transaction), job)?;
         for _ in 0..STORE_ATTEMPTS {
             let earlier = self.last.as_ref().zip(lent);
             let earlier = earlier.map(|((identity, tree), borrowed)| Earlier {
@@ -133,7 +133,7 @@ impl Snapshot {
             let mut is_complete = true;
             for (path, node) in layout.manifest.iter() {
                 job.proceed()?;
-                if matches!(node, Node::File(blob) if !intake.has(*blob)) {
+                if matches!(node, Node::File(blob) if !transaction.has(*blob)) {
                     self.dirty.mark(path);
                     is_complete = false;
                 }
@@ -141,7 +141,7 @@ impl Snapshot {
             if is_complete {
                 return Ok(layout);
             }
-            self.scan(scope, Some(intake), job)?;
+            self.scan(scope, Some(transaction), job)?;
         }
         Err(Error::failure("files keep going missing from the store").hint("run `turnkey refresh`"))
     }
@@ -164,8 +164,13 @@ impl Snapshot {
         }
     }
 
-    fn scan(&mut self, scope: &Scope, intake: Option<&mut Intake>, job: Job<'_>) -> Result<()> {
-        let mut scanner = Scanner::new(scope, self.changes.as_mut(), intake, job);
+    fn scan(
+        &mut self,
+        scope: &Scope,
+        transaction: Option<&mut Transaction>,
+        job: Job<'_>,
+    ) -> Result<()> {
+        let mut scanner = Scanner::new(scope, self.changes.as_mut(), transaction, job);
         self.tree = scanner.update(Path::new(""), &self.tree, &self.dirty)?;
         self.dirty = Dirty::default();
         if let Some(changes) = &mut self.changes {

@@ -26,8 +26,14 @@ pub(super) fn for_url(url: &Url) -> Result<Agent, Failure> {
         Proxy::new(&setting.value)
             .map_err(|_| Failure::permanent(format!("{} is not the URL of a proxy", setting.name)))
     });
+    let agent = with_proxy(proxy.transpose()?);
+    agents.insert(key, agent.clone());
+    Ok(agent)
+}
+
+pub(super) fn with_proxy(proxy: Option<Proxy>) -> Agent {
     let config = Agent::config_builder()
-        .proxy(proxy.transpose()?)
+        .proxy(proxy)
         .user_agent(concat!("turnkey/", env!("CARGO_PKG_VERSION")))
         .http_status_as_error(false)
         .max_redirects(0)
@@ -37,7 +43,5 @@ pub(super) fn for_url(url: &Url) -> Result<Agent, Failure> {
         .timeout_connect(Some(IDLE_TIMEOUT))
         .timeout_per_read(Some(IDLE_TIMEOUT))
         .timeout_per_write(Some(IDLE_TIMEOUT));
-    let agent = transport::agent(config.build());
-    agents.insert(key, agent.clone());
-    Ok(agent)
+    transport::agent(config.build())
 }

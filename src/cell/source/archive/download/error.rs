@@ -9,7 +9,7 @@ use ureq::http::StatusCode;
 use crate::error::Error;
 
 /// How long a server may stay silent.
-pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const IDLE_TIMEOUT: Duration = Duration::from_secs(if cfg!(test) { 1 } else { 30 });
 
 const CHECK_NETWORK: &str =
     "check the URL, the network and the proxy variables, then run `turnkey refresh`";

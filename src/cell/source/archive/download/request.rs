@@ -80,3 +80,23 @@ fn retry_after(response: &Response<Body>) -> Option<Duration> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_silent_server_is_given_up_on() {
+        let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}/", listener.local_addr().unwrap());
+        let failure = agent::with_proxy(None)
+            .get(url)
+            .call()
+            .map_err(Failure::from)
+            .unwrap_err();
+        assert!(
+            failure.retryable && failure.cause.contains("was silent"),
+            "{failure:?}"
+        );
+    }
+}

@@ -36,40 +36,46 @@ impl Batch {
     }
 }
 
-/// One writer's turn at the store. What it took in and did not commit goes when it is dropped.
-pub(crate) struct Intake {
+/// The files that one writer adds to the store. Those that it does not commit are removed when it
+/// is dropped.
+pub(crate) struct Transaction {
     pub(super) store: Store,
     pub(super) objects: Objects,
     /// What was added and is in no committed tree.
-    pub(super) loose: HashSet<Blob>,
+    pub(super) uncommitted: HashSet<Blob>,
     /// What the tree that is committed borrows.
     pub(crate) borrowed: Borrowed,
     bytes: u64,
     batch: Batch,
     writers: VecDeque<JoinHandle<io::Result<()>>>,
-    /// In the order in which they must go.
+    /// The scratch directory must be removed before the store's lock is released.
     held: Option<(TempDir, Lock)>,
 }
 
 impl Store {
-    pub(crate) fn intake(&self) -> Result<Intake> {
+    pub(crate) fn intake(&self) -> Result<Transaction> {
+        self.begin()
+    }
+
+    /// Starts a transaction, after removing what any killed writer left.
+    pub(crate) fn begin(&self) -> Result<Transaction> {
         self.create()?;
-        if let Some(alone) = Lock::try_exclusive(&self.root)?
+        if let Some(exclusive) = Lock::try_exclusive(&self.root)?
             && !self.list("tmp")?.is_empty()
         {
             // A writer was killed.
-            self.sweep(&alone)?;
+            self.sweep(&exclusive)?;
         }
         let gone = || Error::failure(format!("{} was removed", self.root.display()));
         let lock = Lock::shared(&self.root)?.ok_or_else(gone)?;
         let scratch = self.scratch()?;
-        Ok(Intake {
+        Ok(Transaction {
             store: self.clone(),
             objects: Objects {
                 directory: self.root.join("objects"),
                 scratch: scratch.path().to_owned(),
             },
-            loose: HashSet::new(),
+            uncommitted: HashSet::new(),
             borrowed: Borrowed::default(),
             bytes: 0,
             batch: Batch::default(),
@@ -88,8 +94,8 @@ impl Store {
     }
 }
 
-impl Intake {
-    /// Stores the next `size` bytes of `content`. A failure to read them is `unreadable`'s to word.
+impl Transaction {
+    /// Stores the next `size` bytes of `content`. `unreadable` describes a failure to read them.
     pub(crate) fn add(
         &mut self,
         content: impl Read,
@@ -127,7 +133,7 @@ impl Intake {
         if !self.objects.has(blob) {
             self.objects.replace(blob, file).context(cannot_write)?;
         }
-        self.loose.insert(blob);
+        self.uncommitted.insert(blob);
         Ok(blob)
     }
 
@@ -143,7 +149,7 @@ impl Intake {
 
     /// Whether a tree can use `blob` without its content being added.
     pub(crate) fn has(&self, blob: Blob) -> bool {
-        self.loose.contains(&blob) || self.objects.has(blob)
+        self.uncommitted.contains(&blob) || self.objects.has(blob)
     }
 
     pub(crate) fn read(&mut self, blob: Blob) -> Result<Vec<u8>> {
@@ -159,10 +165,10 @@ impl Intake {
         written.and(joined).context(|| self.store.cannot_write())
     }
 
-    /// Takes charge of the blob whose content is at the end of the batch.
+    /// Queues the blob whose content is at the end of the batch, unless it was added before.
     fn enqueue(&mut self, blob: Blob) -> Result<Blob> {
         let batch = &mut self.batch;
-        if self.loose.insert(blob) {
+        if self.uncommitted.insert(blob) {
             batch.blobs.push(blob);
         } else {
             batch
@@ -188,13 +194,13 @@ impl Intake {
     }
 }
 
-impl Drop for Intake {
+impl Drop for Transaction {
     fn drop(&mut self) {
         let _ = self.join_all_but(0);
         self.held = None;
         // Beside another writer, which may be counting on these objects, they are left for `gc`.
-        if let Ok(Some(_alone)) = Lock::try_exclusive(&self.store.root) {
-            for path in self.loose.iter().map(|&blob| self.objects.path(blob)) {
+        if let Ok(Some(_exclusive)) = Lock::try_exclusive(&self.store.root) {
+            for path in self.uncommitted.iter().map(|&blob| self.objects.path(blob)) {
                 if fs::symlink_metadata(&path).is_ok_and(|found| found.nlink() == 1) {
                     let _ = fs::remove_file(path);
                 }
