@@ -86,7 +86,13 @@ impl View {
         let expected = Arc::new(ExpectedEvents::default());
         let events = Arc::new(EventQueue::default());
 
-        let gate = Arc::new(Gate::new(states.clone(), policy, table.clone(), cache));
+        let gate = Arc::new(Gate::new(
+            states.clone(),
+            policy,
+            table.clone(),
+            events.clone(),
+            cache,
+        ));
         let kernel = Arc::new(KernelCache::new(cache, gate.waiters.clone()));
         let disk = DiskFiles::new(options, table.clone(), kernel.clone());
         let disk = Arc::new(disk.context(|| format!("cannot open {}", repo.display()))?);

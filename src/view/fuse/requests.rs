@@ -134,6 +134,7 @@ impl Filesystem for Adapter {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let is_own = self.is_own(request);
+        let pid = request.pid();
         // The gate holds the lookups in `.bin/`, but not those for a program that lies elsewhere.
         let is_exempt = self.view.gate.is_search_for_other_program(parent.0, name);
         let operations = [(parent, Lookup)];
@@ -142,7 +143,7 @@ impl Filesystem for Adapter {
             if is_own && let Some(answer) = view.stubs.lookup(parent.0, name) {
                 return Ok(answer);
             }
-            view.namespace.lookup(parent.0, name)
+            view.namespace.lookup_for(pid, parent.0, name)
         });
     }
 

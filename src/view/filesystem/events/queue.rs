@@ -79,6 +79,16 @@ impl EventQueue {
         self.changed.wait_while(&mut self.state.lock(), is_full);
     }
 
+    /// How many events have ever been queued.
+    pub(crate) fn queued(&self) -> u64 {
+        self.state.lock().queued
+    }
+
+    /// How many events have ever been raised.
+    pub(crate) fn raised(&self) -> u64 {
+        self.state.lock().raised
+    }
+
     /// Returns once every event that was queued before the call has been raised.
     pub(crate) fn wait_until_raised(&self) {
         let mut state = self.state.lock();

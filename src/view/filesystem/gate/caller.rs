@@ -35,6 +35,11 @@ pub(super) fn access(pid: u32, log: &DecisionLog) -> Access {
     only(POLICY_VARIABLE).or(only(TIMEOUT_VARIABLE))
 }
 
+/// Whether the thread is one of the daemon's.
+pub(super) fn is_own(thread: u32) -> bool {
+    describe(thread).0 == std::process::id()
+}
+
 pub(super) fn is_interrupted(pid: u32) -> bool {
     Status::of(pid).is_some_and(|status| has_stopping_signal(&status))
 }

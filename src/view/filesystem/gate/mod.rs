@@ -6,11 +6,13 @@
 //! listings and pages stay cached, and a caller that waits holds no thread of the daemon.
 
 mod admission;
+mod buck2;
 mod caller;
 mod log;
 mod ticket;
 mod wait_queue;
 
 pub(crate) use admission::{Admission, Gate};
+pub(crate) use buck2::Buck2Name;
 pub(crate) use ticket::Subject;
 pub(crate) use wait_queue::WaitQueue;

@@ -13,6 +13,17 @@ pub(crate) struct Subject {
     pub(crate) operation: OperationType,
 }
 
+/// What a request for a generated file waits for. The policy always allows such a request.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Awaited {
+    /// The files that follow from a saved setting.
+    Layout,
+    /// That, and every update for which the policy blocks a cell.
+    Updates,
+    /// The raising of this many events, by which Buck2's daemon learns of those updates.
+    Events(u64),
+}
+
 /// A request that the policy is asked about, again and again while it is held.
 pub(crate) struct Ticket {
     pub(super) subject: Subject,
@@ -27,6 +38,7 @@ pub(crate) struct Ticket {
     pub(super) asked_at: u64,
     /// The caller's system call has been restarted once, and the kernel would not do so again.
     pub(super) was_restarted: bool,
+    pub(super) awaits: Option<Awaited>,
 }
 
 impl Ticket {
@@ -40,6 +52,7 @@ impl Ticket {
             timeout: Duration::ZERO,
             asked_at: 0,
             was_restarted: false,
+            awaits: None,
         }
     }
 

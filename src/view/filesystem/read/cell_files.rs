@@ -110,7 +110,7 @@ impl CellFiles {
             keep_name,
             // The gate can only shut on an inode that the kernel already has, and this answer may
             // be on its way while it shuts. So a directory's attributes wait for their own request.
-            keep_attr: attr.kind != FileType::Directory,
+            keep_attr: attr.kind != FileType::Directory && **area != Area::Generated,
         })
     }
 
@@ -152,7 +152,8 @@ impl CellFiles {
             Err(_) if is_directory => Attr::made_up(ino, FileType::Directory, UNIX_EPOCH),
             Err(error) => return Err(*error),
         };
-        let mut keep = entry.is_ok();
+        // The gate holds some requests for generated files, so it must see them all.
+        let mut keep = entry.is_ok() && *area != Area::Generated;
         if has_left {
             attr.links = 0;
         } else if let Area::Cell(cell) = &*area

@@ -33,6 +33,7 @@ enum Location {
     Disk,
     Tree(Arc<Tree>, PathBuf),
     Link(Vec<u8>),
+    Text(Arc<str>),
 }
 
 impl Content {
@@ -53,6 +54,10 @@ impl Content {
             Location::Disk => read_at(self.descriptors.reader(ino)?, offset, size),
             Location::Tree(tree, path) => read_at(open_stored(&tree, &path)?, offset, size),
             Location::Link(_) => Err(Errno::INVAL),
+            Location::Text(text) => {
+                let rest = text.bytes().skip(offset.try_into().unwrap_or(usize::MAX));
+                Ok(rest.take(size).collect())
+            }
         }
     }
 
@@ -73,6 +78,7 @@ impl Content {
                 Ok(target.ok_or(Errno::INVAL)?.as_os_str().as_bytes().to_vec())
             }
             Location::Link(target) => Ok(target),
+            Location::Text(_) => Err(Errno::INVAL),
         }
     }
 
@@ -113,6 +119,7 @@ impl Content {
             Body::GeneratedLink(target) => {
                 Ok(Location::Link(target.as_os_str().as_bytes().to_vec()))
             }
+            Body::Buck2Config(text) => Ok(Location::Text(Arc::clone(text))),
             _ => table
                 .entry(ino)
                 .map(|(tree, path)| Location::Tree(tree, path)),

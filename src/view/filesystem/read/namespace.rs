@@ -1,6 +1,7 @@
 //! Lookups, attributes and listings, for every kind of node.
 
 use std::ffi::{OsStr, OsString};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::UNIX_EPOCH;
 
@@ -10,12 +11,14 @@ use rustix::io::{Errno, Result};
 use super::cell_files::{CellFiles, IndexedDirectory};
 use super::listings::{DOTS, END, Listings};
 use super::top_level::TopLevel;
+use crate::cell::tree::Stamp;
 use crate::view::filesystem::attr::{Attr, Found, Ino, Lookup};
 use crate::view::filesystem::disk::{DiskDirectory, DiskFiles};
 use crate::view::filesystem::events::{stub, stub_attributes};
+use crate::view::filesystem::gate::Buck2Name;
 use crate::view::filesystem::kernel_cache::KernelCache;
 use crate::view::filesystem::options::Cache;
-use crate::view::filesystem::table::{Body, EXTERNAL, SharedTable, TOP};
+use crate::view::filesystem::table::{Area, Body, EXTERNAL, Key, SharedTable, TOP};
 
 const NAME_MAX: usize = 255;
 
@@ -66,6 +69,40 @@ impl Namespace {
         }
     }
 
+    /// Like [`Self::lookup`], for a request of the thread `pid`.
+    pub(crate) fn lookup_for(&self, pid: u32, parent: Ino, name: &OsStr) -> Result<Lookup> {
+        if !Buck2Name::may_be(name) {
+            return self.lookup(parent, name);
+        }
+        let gate = &self.cells.gate;
+        let text = match gate.buck2_name(pid, parent, name) {
+            Some(Buck2Name::CellsConfig(config)) => gate.buck2_text(&config),
+            Some(Buck2Name::RootMarker) => return Ok(Lookup::Absent { keep: false }),
+            None => return Ok(self.uncached_for_buck2(name, self.lookup(parent, name)?)),
+        };
+        let area = Arc::new(Area::Generated);
+        let key = Key::indexed(&area, Path::new(&text), Stamp::default());
+        let (size, body) = (text.len(), Body::Buck2Config(text.into()));
+        let ino = self
+            .table
+            .lock()
+            .remember(key, &area, body, FileType::RegularFile);
+        Ok(Lookup::Found(buck2_config(ino, size)))
+    }
+
+    /// Keeps the kernel from caching a file that Buck2 must not get from the cache.
+    fn uncached_for_buck2(&self, name: &OsStr, mut lookup: Lookup) -> Lookup {
+        if let Lookup::Found(found) = &mut lookup
+            && Buck2Name::may_be(name)
+            && found.attr.kind == FileType::RegularFile
+        {
+            let table = self.table.lock();
+            let node = table.get(found.attr.ino);
+            found.keep_name &= node.is_ok_and(|node| matches!(*node.area, Area::Cell(_)));
+        }
+        lookup
+    }
+
     pub(crate) fn forget(&self, ino: Ino, count: u64) {
         self.table.forget(ino, count);
     }
@@ -89,6 +126,7 @@ impl Namespace {
                 self.cells.getattr(ino)
             }
             Body::GeneratedLink(target) => Ok(Found::new(Attr::link(ino, target), false)),
+            Body::Buck2Config(text) => Ok(buck2_config(ino, text.len())),
         }
     }
 
@@ -155,7 +193,8 @@ impl Namespace {
         let first = listing.partition_point(|entry| entry.0 <= offset);
         for (index, (at, name)) in listing.iter().enumerate().skip(first) {
             let at = if index + 1 == listing.len() { END } else { *at };
-            let found = match self.lookup_in(&directory, name) {
+            let lookup = self.lookup_in(&directory, name);
+            let found = match lookup.map(|lookup| self.uncached_for_buck2(name, lookup)) {
                 Ok(Lookup::Found(found)) => found,
                 Ok(Lookup::Absent { .. }) => continue,
                 // In a directory that cannot be searched, or at a dead mount, there is only a name.
@@ -188,7 +227,9 @@ impl Namespace {
                 Directory::Disk(self.disk.open_directory(ino)?)
             }
             Body::Indexed => Directory::Indexed(IndexedDirectory::of(&table, ino)?),
-            Body::Virtual | Body::Pinned(_) | Body::GeneratedLink(_) => Directory::Removed,
+            Body::Virtual | Body::Pinned(_) | Body::GeneratedLink(_) | Body::Buck2Config(_) => {
+                Directory::Removed
+            }
         })
     }
 
@@ -212,4 +253,10 @@ impl Namespace {
             Directory::Removed => Ok(Vec::new()),
         }
     }
+}
+
+fn buck2_config(ino: Ino, size: usize) -> Found {
+    let mut attr = Attr::made_up(ino, FileType::RegularFile, UNIX_EPOCH);
+    attr.size = size as u64;
+    Found::new(attr, false)
 }

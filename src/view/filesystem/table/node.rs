@@ -81,6 +81,8 @@ pub(crate) enum Body {
     Pinned(Box<(Arc<Tree>, PathBuf)>),
     /// A generated symbolic link among the sources of a composed view, with its target.
     GeneratedLink(Box<std::path::Path>),
+    /// The list of cells that was made for a lookup by Buck2. It has no name in the table.
+    Buck2Config(Arc<str>),
 }
 
 impl Body {

@@ -43,6 +43,9 @@ pub(crate) struct CellsConfig {
 }
 
 impl CellsConfig {
+    /// The file's name in a composed view, and in place.
+    pub(crate) const FILE_NAMES: [&str; 2] = [".buckconfig", "turnkey"];
+
     /// `top` is the top of the mount, from the root of the Buck2 project.
     pub(super) fn new(
         project: &Project<'_>,

@@ -28,7 +28,7 @@ pub(super) fn add_files(
     plan.files.insert(".buckroot".into(), Vec::new());
     plan.outputs.insert("buck-out".into());
     let settings = top_settings(project, own)?;
-    let (path, top) = (".buckconfig".into(), Path::new(""));
+    let (path, top) = (CellsConfig::FILE_NAMES[0].into(), Path::new(""));
     Ok(CellsConfig::new(project, path, top, settings, "cells"))
 }
 

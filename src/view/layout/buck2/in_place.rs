@@ -17,7 +17,7 @@ use crate::view::layout::{Plan, Project};
 
 const LOCAL_FILE: &str = ".buckconfig.local";
 const CONFIG_DIRECTORY: &str = ".buckconfig.d";
-const FILE_NAME: &str = "turnkey";
+const FILE_NAME: &str = CellsConfig::FILE_NAMES[1];
 
 pub(super) fn add_files(
     project: &Project<'_>,
