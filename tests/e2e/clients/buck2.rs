@@ -170,7 +170,7 @@ fn a_project_from_buck2_init_needs_no_edit() {
         mkdir .config; touch .config/.a .hidden 'with space' Some::Module"#;
     example.sh(setup).ok();
     example.commit();
-    let targets = example.sh("buck2 targets //...").ok();
+    let targets = "root//:app\nroot//:hello_world\n";
     for in_place in [true, false] {
         let _mount = example.mount(in_place, &[]);
         assert_eq!(example.sh("buck2 targets //...").ok(), targets);
