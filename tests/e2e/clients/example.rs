@@ -49,16 +49,11 @@ impl Example {
     }
 
     pub fn mount(&self, in_place: bool, options: &[&str]) -> Mount<'_> {
-        if !in_place {
-            return self.sandbox.mount(options);
+        if in_place {
+            self.sandbox.mount_in_place(options)
+        } else {
+            self.sandbox.mount(options)
         }
-        let mut command = self.sandbox.command("turnkey");
-        let point = self.sandbox.repo().join(".turnkey/cells");
-        let mount = self
-            .sandbox
-            .start_mount_with(command.arg("mount").args(options), &point);
-        mount.wait();
-        mount
     }
 
     /// Where a user works: in the composed view if there is one, and otherwise in the checkout.

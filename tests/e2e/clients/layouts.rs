@@ -1,6 +1,6 @@
 //! The generated files follow the repository while it is mounted.
 
-use crate::harness::Sandbox;
+use crate::harness::{Run, Sandbox};
 
 #[test]
 fn buck2s_files_follow_the_settings_and_the_cells() {
@@ -64,4 +64,60 @@ fn a_broken_buckconfig_or_a_forbidden_name_leaves_the_view_as_it_was() {
     sandbox.sh("rm .buckconfig").ok();
     mount.wait();
     assert!(mount.path("external/none/file").exists());
+}
+
+#[test]
+fn a_saved_setting_is_in_the_top_buckconfig_at_once() {
+    let sandbox = Sandbox::new();
+    sandbox.flake(&["a"]);
+    sandbox.write(".buckconfig", "");
+    let _mount = sandbox.mount(&[]);
+    let script = r#"cd ../view
+        for i in 1 2 3 4 5; do
+            printf '[my]\nkey = %s\n' $i >root/.buckconfig
+            sed -n 's/^  key = //p' .buckconfig
+        done"#;
+    assert_eq!(sandbox.sh(script).ok(), "1\n2\n3\n4\n5\n");
+}
+
+/// The mount knows Buck2 by name, so this much can be tried with a script of that name.
+#[test]
+fn buck2_alone_misses_the_root_marker_and_meets_the_policy_at_its_settings() {
+    let sandbox = Sandbox::new();
+    sandbox.flake(&["a", "b"]);
+    sandbox.write(".buckroot", "");
+    sandbox
+        .sh("git init -q; git add -A; git commit -qm first")
+        .ok();
+    sandbox.script(
+        "../bin/buck2",
+        r#"while read -r line; do echo "$line"; done <"$1""#,
+    );
+    let mount = sandbox.mount(&["--policy=strict", "--cache=full"]);
+    let buck2 = |path: &str| sandbox.command("buck2").arg(mount.path(path)).start();
+    for _ in 0..2 {
+        assert_eq!(sandbox.sh("git -C ../view/root status -s").ok(), "");
+        assert_ne!(buck2("root/.buckroot").finish().code, 0);
+    }
+
+    let settled = buck2(".buckconfig").finish().ok();
+    let hold = sandbox.hold_build("a");
+    sandbox.set_version("a", "2");
+    hold.reached();
+    let mut waiting = buck2(".buckconfig");
+    mount.wait_for_blocked(1);
+    assert!(mount.read(".buckconfig").contains("a = external/a\n"));
+    hold.release();
+    assert_eq!(waiting.finish().ok(), settled, "the daemon would restart");
+
+    let hold = sandbox.hold_build("a");
+    sandbox.set_cell("a", &[], "exit 1");
+    hold.reached();
+    let mut waiting = buck2(".buckconfig");
+    mount.wait_for_blocked(1);
+    hold.release();
+    let refused = waiting.finish().ok();
+    for line in ["a = .buck2/unavailable/a\n", "b = external/b\n"] {
+        assert!(refused.contains(line), "{refused}");
+    }
 }

@@ -1,19 +1,19 @@
 //! Asks the policy about requests, and shuts the gate on cells that are not Settled.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustc_hash::FxHashSet;
 use rustix::io::{Errno, Result};
 
-use super::buck2::{Buck2Epoch, Buck2Name};
+use super::build_tools::{BuildToolGate, generated_ticket};
 use super::caller;
 use super::log::DecisionLog;
 use super::ticket::{Awaited, Subject, Ticket};
+use super::unbuilt::without_content;
 use super::wait_queue::{Resume, WaitQueue};
 use crate::config::CellName;
 use crate::policy::{
@@ -24,7 +24,6 @@ use crate::view::filesystem::attr::Ino;
 use crate::view::filesystem::events::EventQueue;
 use crate::view::filesystem::options::Cache;
 use crate::view::filesystem::table::{Area, Body, InodeTable, SharedTable};
-use crate::view::layout::{CellsConfig, is_buck2};
 use crate::view::state::StateMachine;
 
 pub(crate) enum Admission {
@@ -38,7 +37,6 @@ pub(crate) struct Gate {
     states: StateMachine,
     policy: Arc<MountPolicy>,
     table: SharedTable,
-    events: Arc<EventQueue>,
     cache: Cache,
     /// Counts the changes of state, so that a held request is asked about again only after one.
     changes: AtomicU64,
@@ -48,7 +46,7 @@ pub(crate) struct Gate {
     open: Mutex<BTreeMap<CellName, FxHashSet<Ino>>>,
     pub(crate) waiters: Arc<WaitQueue>,
     log: DecisionLog,
-    buck2_epoch: Arc<Buck2Epoch>,
+    pub(crate) build_tools: Arc<BuildToolGate>,
 }
 
 impl Gate {
@@ -59,18 +57,18 @@ impl Gate {
         events: Arc<EventQueue>,
         cache: Cache,
     ) -> Self {
+        let build_tools = BuildToolGate::new(states.clone(), policy.clone(), table.clone(), events);
         Self {
             states,
             policy,
             table,
-            events,
             cache,
             changes: AtomicU64::new(0),
             updates_are_held: AtomicBool::new(false),
             open: Mutex::default(),
             waiters: Arc::default(),
             log: DecisionLog::default(),
-            buck2_epoch: Arc::new(Buck2Epoch::new()),
+            build_tools: Arc::new(build_tools),
         }
     }
 
@@ -158,9 +156,7 @@ impl Gate {
         match self.decide(&mut ticket) {
             Some(Ok(())) => Admission::Pass,
             Some(Err(error)) => {
-                if is_buck2(subject.pid) {
-                    self.buck2_epoch.advance();
-                }
+                self.build_tools.note_failure(subject.pid);
                 Admission::Refuse(error)
             }
             None => Admission::Hold(ticket),
@@ -210,10 +206,10 @@ impl Gate {
             ino,
             operation,
         } = ticket.subject;
-        let epoch = Arc::clone(&self.buck2_epoch);
+        let build_tools = Arc::clone(&self.build_tools);
         let resume: Resume = Box::new(move |outcome| {
-            if outcome.is_err_and(|error| error != Errno::STALE) && is_buck2(pid) {
-                epoch.advance();
+            if outcome.is_err_and(|error| error != Errno::STALE) {
+                build_tools.note_failure(pid);
             }
             resume(outcome);
         });
@@ -243,101 +239,15 @@ impl Gate {
                 return None;
             }
             let outcome = self.decide(ticket)?;
-            Some(outcome.and_then(|()| self.check_buck2_config(ticket.subject.ino)))
+            Some(outcome.and_then(|()| self.build_tools.check_buck2_config(ticket.subject.ino)))
         });
-    }
-
-    /// The name, if `pid` is Buck2 and it means something else to Buck2 than to others.
-    pub(crate) fn buck2_name(&self, pid: u32, parent: Ino, name: &OsStr) -> Option<Buck2Name> {
-        let found = Buck2Name::at(&self.table.lock(), parent, name);
-        found.filter(|_| is_buck2(pid))
-    }
-
-    /// Buck2's list of cells, as the mount's policy has it now.
-    pub(crate) fn buck2_text(&self, config: &CellsConfig) -> String {
-        let mut refused = BTreeSet::new();
-        for cell in config.cells() {
-            if let PolicyDecision::Deny { .. } = self.decision_for_buck2(cell) {
-                refused.insert(cell.clone());
-            }
-        }
-        config.live_text(&refused, &self.buck2_epoch.with_refused(&refused))
-    }
-
-    /// Fails with `ESTALE` if `ino` is a list of cells that is out of date, so that the kernel
-    /// looks it up again.
-    fn check_buck2_config(&self, ino: Ino) -> Result<()> {
-        let table = self.table.lock();
-        let Ok(Body::Buck2Config(text)) = table.get(ino).map(|node| &node.body) else {
-            return Ok(());
-        };
-        let text = Arc::clone(text);
-        let config = table.shown.composition.guards.buck2.clone();
-        drop(table);
-        if config.is_some_and(|config| self.buck2_text(&config) == *text) {
-            Ok(())
-        } else {
-            Err(Errno::STALE)
-        }
-    }
-
-    /// Buck2 reads through a daemon, so the variables of the process that asks do not count.
-    fn decision_for_buck2(&self, cell: &CellName) -> PolicyDecision {
-        let Some(state) = self.states.cell_state(cell.as_str()) else {
-            return PolicyDecision::Allow;
-        };
-        let is_built = self.table.lock().shown.composition.cells.contains_key(cell);
-        let cell = cell.to_string();
-        let class = FileClass::CellContent { cell };
-        self.decision(
-            Access::default(),
-            &class,
-            state,
-            OperationType::Open,
-            is_built,
-        )
-    }
-
-    /// For how long Buck2 may be held, if the policy blocks one of its cells.
-    fn block_for_buck2(&self) -> Option<Duration> {
-        let config = self.table.lock().shown.composition.guards.buck2.clone()?;
-        config
-            .cells()
-            .find_map(|cell| match self.decision_for_buck2(cell) {
-                PolicyDecision::Block { timeout } => Some(timeout),
-                _ => None,
-            })
-    }
-
-    /// Whether a request for a generated file has nothing left to wait for.
-    fn has_waited_enough(&self, ticket: &mut Ticket, awaited: Awaited) -> bool {
-        ticket.timeout = self.policy.timeout(Access::default());
-        // The update loop reads the checkout's links into the mount while it makes the layout.
-        if self.states.read(|states| states.layout_pending) && !caller::is_own(ticket.subject.pid) {
-            return false;
-        }
-        if awaited == Awaited::Layout {
-            return true;
-        }
-        let block = self.block_for_buck2();
-        if block.is_some() || self.states.state() == SystemState::Transitioning {
-            ticket.timeout = block.unwrap_or(ticket.timeout);
-            ticket.awaits = Some(Awaited::Updates);
-            return false;
-        }
-        let due = match awaited {
-            Awaited::Events(due) => due,
-            _ => self.events.queued(),
-        };
-        ticket.awaits = Some(Awaited::Events(due));
-        self.events.raised() >= due
     }
 
     /// `None` holds the request.
     fn decide(&self, ticket: &mut Ticket) -> Option<Result<()>> {
         ticket.asked_at = self.changes.load(Ordering::Acquire);
         if let Some(awaited) = ticket.awaits
-            && !self.has_waited_enough(ticket, awaited)
+            && !self.build_tools.has_waited_enough(ticket, awaited)
         {
             return None;
         }
@@ -378,7 +288,12 @@ impl Gate {
         } else {
             Access::default()
         };
-        let decision = self.decision(access, class, state, operation, is_built);
+        let decision = self.policy.check(access, class, state, operation);
+        let decision = if is_built {
+            decision
+        } else {
+            without_content(decision, state, self.policy.timeout(access))
+        };
         if decision != PolicyDecision::Allow {
             self.log
                 .decision(self.policy.name(access), decision, class, state, operation);
@@ -392,42 +307,6 @@ impl Gate {
             }
         }
     }
-
-    /// The policy's decision. A cell that has never been built has no stale content to allow.
-    fn decision(
-        &self,
-        access: Access,
-        class: &FileClass,
-        state: SystemState,
-        operation: OperationType,
-        is_built: bool,
-    ) -> PolicyDecision {
-        let decision = self.policy.check(access, class, state, operation);
-        if is_built || !matches!(decision, PolicyDecision::Allow | PolicyDecision::AllowStale) {
-            decision
-        } else if state.is_updating() {
-            PolicyDecision::block_with_timeout(self.policy.timeout(access))
-        } else {
-            PolicyDecision::Deny { errno: libc::EIO }
-        }
-    }
-}
-
-/// The ticket for the attributes of a generated file, which the kernel never keeps.
-fn generated_ticket(table: &InodeTable, subject: Subject, body: &Body) -> Ticket {
-    let directories = &table.shown.composition.guards.directories;
-    let path = table.view_path(subject.ino);
-    if let Some(cell) = path.and_then(|path| directories.get(&path)) {
-        let cell = cell.to_string();
-        return Ticket::new(subject, FileClass::CellContent { cell }, false);
-    }
-    let mut ticket = Ticket::new(subject, FileClass::VirtualGenerated, false);
-    ticket.awaits = match body {
-        Body::Buck2Config(_) => Some(Awaited::Updates),
-        Body::Indexed => Some(Awaited::Layout),
-        _ => None,
-    };
-    ticket
 }
 
 /// The kernel rejects an answer outside this range, which would leave the caller waiting, and

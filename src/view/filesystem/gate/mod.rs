@@ -7,9 +7,11 @@
 
 mod admission;
 mod buck2;
+mod build_tools;
 mod caller;
 mod log;
 mod ticket;
+mod unbuilt;
 mod wait_queue;
 
 pub(crate) use admission::{Admission, Gate};

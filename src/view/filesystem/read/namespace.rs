@@ -74,7 +74,7 @@ impl Namespace {
         if !Buck2Name::may_be(name) {
             return self.lookup(parent, name);
         }
-        let gate = &self.cells.gate;
+        let gate = &self.cells.gate.build_tools;
         let text = match gate.buck2_name(pid, parent, name) {
             Some(Buck2Name::CellsConfig(config)) => gate.buck2_text(&config),
             Some(Buck2Name::RootMarker) => return Ok(Lookup::Absent { keep: false }),
