@@ -2,6 +2,7 @@
 
 mod daemon;
 mod fileset;
+mod lockfile;
 mod measure;
 mod source;
 mod step;
@@ -10,13 +11,14 @@ mod view;
 
 use std::process::ExitCode;
 
-const SECTIONS: [(&str, fn()); 7] = [
+const SECTIONS: [(&str, fn()); 8] = [
     ("view", || view::run(&view::PARTS)),
     ("large", view::run_large),
     ("daemon", daemon::run),
     ("update", update::run),
     ("fileset", fileset::run),
     ("source", source::run),
+    ("lockfile", lockfile::run),
     ("step", step::run),
 ];
 

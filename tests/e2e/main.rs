@@ -5,6 +5,7 @@ mod harness;
 mod cli;
 mod clients;
 mod fileset;
+mod lockfile;
 mod packaging;
 mod source;
 mod step;

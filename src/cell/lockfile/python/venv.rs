@@ -42,7 +42,11 @@ pub(super) fn add(selection: &Selection, repo: &Path, layout: &mut Layout<'_>) -
         paths += &format!("{}\n", member.imports_from.display());
         add_member(member, &site_packages, layout)?;
     }
-    paths += "import _turnkey\n";
+    // An import would write the module's bytecode before the module could say where that goes.
+    paths += &format!(
+        "import sys; f = open(sys.prefix + '/{}/_turnkey.py', 'rb'); exec(f.read(), {{}}); f.close()\n",
+        interpreter.site_packages
+    );
     layout.add_file(site_packages.join("_turnkey.pth"), paths, false);
     let bytecode = layout.writable_directory("bytecode");
     // A string in JSON is one in Python too.
