@@ -38,20 +38,40 @@ struct Tool {
 const TOOLS: [Tool; 4] = [
     Tool {
         program: "cargo",
-        publish: |registry, name, minor, files| registry.publish_crate(name, &format!("1.{minor}.0"), &[files, &[("src/lib.rs", "")]].concat()),
+        publish: |registry, name, minor, files| {
+            registry.publish_crate(
+                name,
+                &format!("1.{minor}.0"),
+                &[files, &[("src/lib.rs", "")]].concat(),
+            )
+        },
         manifest: ("Cargo.toml", |packages| {
-            let lines = packages.iter().map(|(name, minor)| format!("{name} = '=1.{minor}.0'\n"));
-            "[package]\nname = 'app'\n[lib]\npath = 'Cargo.toml'\n[dependencies]\n".to_owned() + &lines.collect::<String>()
+            let lines = packages
+                .iter()
+                .map(|(name, minor)| format!("{name} = '=1.{minor}.0'\n"));
+            "[package]\nname = 'app'\n[lib]\npath = 'Cargo.toml'\n[dependencies]\n".to_owned()
+                + &lines.collect::<String>()
         }),
         lock: "cargo generate-lockfile; cargo fetch",
-        peers: &[("cargo vendor", "cargo vendor -q --offline --respect-source-config")],
+        peers: &[(
+            "cargo vendor",
+            "cargo vendor -q --offline --respect-source-config",
+        )],
         forget: "",
     },
     Tool {
         program: "go",
-        publish: |registry, name, minor, files| registry.publish_module(&format!("example.test/{name}"), &format!("v1.{minor}.0"), files),
+        publish: |registry, name, minor, files| {
+            registry.publish_module(
+                &format!("example.test/{name}"),
+                &format!("v1.{minor}.0"),
+                files,
+            )
+        },
         manifest: ("go.mod", |packages| {
-            let lines = packages.iter().map(|(name, minor)| format!("require example.test/{name} v1.{minor}.0\n"));
+            let lines = packages
+                .iter()
+                .map(|(name, minor)| format!("require example.test/{name} v1.{minor}.0\n"));
             "module app\ngo 1.19\n".to_owned() + &lines.collect::<String>()
         }),
         lock: "go mod download all",
@@ -60,29 +80,51 @@ const TOOLS: [Tool; 4] = [
     },
     Tool {
         program: "npm",
-        publish: |registry, name, minor, files| registry.publish_npm(json!({ "name": name, "version": format!("1.{minor}.0") }), files),
+        publish: |registry, name, minor, files| {
+            registry.publish_npm(
+                json!({ "name": name, "version": format!("1.{minor}.0") }),
+                files,
+            )
+        },
         manifest: ("package.json", |packages| {
-            let pairs = packages.iter().map(|(name, minor)| (name, format!("1.{minor}.0")));
+            let pairs = packages
+                .iter()
+                .map(|(name, minor)| (name, format!("1.{minor}.0")));
             json!({ "dependencies": pairs.collect::<serde_json::Value>() }).to_string()
         }),
         lock: "rm -rf node_modules; npm install; rm -rf node_modules
             if command -v pnpm; then pnpm install --no-frozen-lockfile; rm -rf node_modules; fi",
         peers: &[
             ("npm ci", "npm ci --ignore-scripts --offline"),
-            ("pnpm install", "pnpm install --frozen-lockfile --ignore-scripts --offline"),
+            (
+                "pnpm install",
+                "pnpm install --frozen-lockfile --ignore-scripts --offline",
+            ),
         ],
         forget: "",
     },
     Tool {
         program: "uv",
         publish: |registry, name, minor, files| {
-            let paths: Vec<String> = files.iter().map(|(path, _)| format!("{name}/{path}")).collect();
-            let files: Vec<_> = paths.iter().zip(files).map(|(path, (_, text))| (&**path, *text)).collect();
+            let paths: Vec<String> = files
+                .iter()
+                .map(|(path, _)| format!("{name}/{path}"))
+                .collect();
+            let files: Vec<_> = paths
+                .iter()
+                .zip(files)
+                .map(|(path, (_, text))| (&**path, *text))
+                .collect();
             registry.publish_wheel((name, &format!("1.{minor}.0"), "py3-none-any"), "", &files);
         },
         manifest: ("pyproject.toml", |packages| {
-            let names = packages.iter().map(|(name, minor)| format!("{name}==1.{minor}.0"));
-            format!("[project]\nname = 'app'\nversion = '1'\nrequires-python = '>=3.8'\ndependencies = {:?}\n", names.collect::<Vec<_>>())
+            let names = packages
+                .iter()
+                .map(|(name, minor)| format!("{name}==1.{minor}.0"));
+            format!(
+                "[project]\nname = 'app'\nversion = '1'\nrequires-python = '>=3.8'\ndependencies = {:?}\n",
+                names.collect::<Vec<_>>()
+            )
         }),
         // uv keeps no archives, so turnkey downloads them from loopback for its first cell.
         lock: "uv sync; rm -rf .venv",
@@ -92,7 +134,8 @@ const TOOLS: [Tool; 4] = [
 ];
 
 pub fn run() {
-    let count = std::env::var("TURNKEY_BENCH_PACKAGES").map_or(300, |n| n.parse().expect("a number"));
+    let count =
+        std::env::var("TURNKEY_BENCH_PACKAGES").map_or(300, |n| n.parse().expect("a number"));
     for tool in &TOOLS {
         if !is_installed(tool.program) {
             println!("\n{} is not installed", tool.program);
@@ -106,11 +149,20 @@ pub fn run() {
             turn: Cell::new(0),
         };
         bench.prepare(count);
-        println!("\n## {}: {count} packages of {FILES_PER_PACKAGE} files", tool.program);
-        bench.new_checkout("The first cell, from `mount` until Settled (goal: at most 1x)", true);
+        println!(
+            "\n## {}: {count} packages of {FILES_PER_PACKAGE} files",
+            tool.program
+        );
+        bench.new_checkout(
+            "The first cell, from `mount` until Settled (goal: at most 1x)",
+            true,
+        );
         bench.new_checkout("A second worktree (goal: at most 0.1x)", false);
         bench.switch("One changed package (goal: at most 0.1x)", "one");
-        bench.switch("Another branch, with a fifth of the packages changed (goal: at most 0.1x)", "fifth");
+        bench.switch(
+            "Another branch, with a fifth of the packages changed (goal: at most 0.1x)",
+            "fifth",
+        );
     }
 }
 
@@ -141,14 +193,33 @@ impl Bench<'_> {
     fn prepare(&self, count: usize) {
         self.registry.configure(&self.top.join("home"));
         let mut random = fastrand::Rng::with_seed(1);
-        let words: Vec<String> = (0..500).map(|_| (0..random.usize(2..12)).map(|_| random.lowercase()).collect()).collect();
-        let paths: Vec<String> = (0..FILES_PER_PACKAGE).map(|n| format!("d{}/f{n}.txt", n / 8)).collect();
-        let names: Vec<String> = (0..count).map(|number| format!("package{number}")).collect();
+        let words: Vec<String> = (0..500)
+            .map(|_| {
+                (0..random.usize(2..12))
+                    .map(|_| random.lowercase())
+                    .collect()
+            })
+            .collect();
+        let paths: Vec<String> = (0..FILES_PER_PACKAGE)
+            .map(|n| format!("d{}/f{n}.txt", n / 8))
+            .collect();
+        let names: Vec<String> = (0..count)
+            .map(|number| format!("package{number}"))
+            .collect();
         for (number, name) in names.iter().enumerate() {
             for minor in 0..=usize::from(number % 5 == 0) {
-                let mut text = || (0..random.usize(20..1500)).map(|_| &*words[random.usize(..500)]).collect::<Vec<_>>().join(" ");
+                let mut text = || {
+                    (0..random.usize(20..1500))
+                        .map(|_| &*words[random.usize(..500)])
+                        .collect::<Vec<_>>()
+                        .join(" ")
+                };
                 let texts: Vec<String> = paths.iter().map(|_| text()).collect();
-                let files: Vec<_> = paths.iter().zip(&texts).map(|(path, text)| (&**path, &**text)).collect();
+                let files: Vec<_> = paths
+                    .iter()
+                    .zip(&texts)
+                    .map(|(path, text)| (&**path, &**text))
+                    .collect();
                 (self.tool.publish)(&self.registry, name, minor, &files);
             }
         }
@@ -157,24 +228,38 @@ impl Bench<'_> {
         self.sh(&repo, "git init -q -b main");
         for (branch, every) in [("main", None), ("one", Some(count)), ("fifth", Some(5))] {
             let minor = |number: usize| usize::from(every.is_some_and(|every| number % every == 0));
-            let packages: Vec<_> = names.iter().enumerate().map(|(n, name)| (name.clone(), minor(n))).collect();
+            let packages: Vec<_> = names
+                .iter()
+                .enumerate()
+                .map(|(n, name)| (name.clone(), minor(n)))
+                .collect();
             let (name, text) = self.tool.manifest;
             fs::write(repo.join(name), text(&packages)).expect("writing the manifest");
-            let commit = "git add -A; git -c user.name=b -c user.email=b@example.invalid commit -qm b";
-            self.sh(&repo, &format!("git checkout -qB {branch}; {}; turnkey init; {commit}", self.tool.lock));
+            let commit =
+                "git add -A; git -c user.name=b -c user.email=b@example.invalid commit -qm b";
+            self.sh(
+                &repo,
+                &format!(
+                    "git checkout -qB {branch}; {}; turnkey init; {commit}",
+                    self.tool.lock
+                ),
+            );
         }
     }
 
     fn new_checkout(&self, title: &str, store_is_empty: bool) {
         let mut contenders: Vec<Contender<'_>> = Vec::new();
         for (name, script) in self.peers() {
-            contenders.push((name, Box::new(move || {
-                let checkout = self.checkout();
-                if store_is_empty {
-                    self.sh(&checkout, self.tool.forget);
-                }
-                time(|| self.sh(&checkout, script))
-            })));
+            contenders.push((
+                name,
+                Box::new(move || {
+                    let checkout = self.checkout();
+                    if store_is_empty {
+                        self.sh(&checkout, self.tool.forget);
+                    }
+                    time(|| self.sh(&checkout, script))
+                }),
+            ));
         }
         contenders.push(("turnkey", Box::new(|| {
             let checkout = self.checkout();
@@ -215,14 +300,20 @@ impl Bench<'_> {
 
     fn checkout(&self) -> PathBuf {
         let name = format!("checkout-{}", self.turn.replace(self.turn.get() + 1));
-        self.sh(&self.top, &format!("git clone -q -b main repo {name}; sync"));
+        self.sh(
+            &self.top,
+            &format!("git clone -q -b main repo {name}; sync"),
+        );
         self.top.join(name)
     }
 
     fn mount(&self, checkout: &Path) -> (Duration, Mounted) {
         let mounted = Mounted(self.command(checkout, "turnkey unmount"));
         let taken = time(|| self.sh(checkout, "turnkey mount --detach; turnkey wait"));
-        self.sh(checkout, "find .turnkey/cells -name f39.txt -print -quit | grep .");
+        self.sh(
+            checkout,
+            "find .turnkey/cells -name f39.txt -print -quit | grep .",
+        );
         (taken, mounted)
     }
 
@@ -231,12 +322,18 @@ impl Bench<'_> {
     }
 
     fn command(&self, directory: &Path, script: &str) -> Command {
-        let own = [env!("CARGO_BIN_EXE_turnkey"), env!("CARGO")].map(|program| Path::new(program).with_file_name(""));
+        let own = [env!("CARGO_BIN_EXE_turnkey"), env!("CARGO")]
+            .map(|program| Path::new(program).with_file_name(""));
         let inherited = std::env::var_os("PATH").unwrap_or_default();
         let path = std::env::join_paths(own.into_iter().chain(std::env::split_paths(&inherited)));
         let mut command = Command::new("sh");
-        command.args(["-ec", script]).current_dir(directory).env_clear();
-        command.env("HOME", self.top.join("home")).env("PATH", path.expect("a valid PATH"));
+        command
+            .args(["-ec", script])
+            .current_dir(directory)
+            .env_clear();
+        command
+            .env("HOME", self.top.join("home"))
+            .env("PATH", path.expect("a valid PATH"));
         // If a tool ignored its mirror, the request would still end on loopback.
         command.env("https_proxy", self.registry.url(""));
         command

@@ -16,7 +16,6 @@ pub(crate) mod memory;
 pub(crate) mod mounts;
 pub(crate) mod proc;
 pub(crate) mod process;
-pub(crate) mod process_group;
 pub(crate) mod programs;
 pub(crate) mod secrets;
 pub(crate) mod signature;

@@ -1,53 +1,32 @@
 //! Turns a lockfile into a cell in the store.
-//!
-//! The cell's entry holds only its own files, such as links and patched files. Beside that tree lie
-//!
-//! ```text
-//! index       the whole cell, with the packages grafted in
-//! scratch/    what tools write: bytecode, `node_modules/.cache`
-//! ```
 
-use std::collections::{HashMap, HashSet};
-use std::fs;
-use std::io::Write;
+use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 
 use super::ecosystem::{Ecosystem, Package, Plan};
-use super::fetcher::Fetcher;
+use super::entry::{Notes, SCRATCH, make_scratch, read_index, write_index};
 use super::known::ecosystem_of;
 use super::layout::Layout;
-use super::parallel;
 use super::project::Project;
-use super::writer::PackageWriter;
+use super::supply::Supply;
 use crate::cell::source::Job;
 use crate::cell::source::patch::Patch;
-use crate::cell::store::{Entry, Identity, Packages, Store};
-use crate::cell::tree::{Part, Tree};
-use crate::error::{Context, Error, Result};
+use crate::cell::store::{Entry, Identity, MAX_ENTRIES, Store, too_many_entries};
+use crate::cell::tree::Part;
+use crate::error::Result;
 
 /// Goes up whenever the same packages would be laid out in another way.
 pub(crate) const LAYOUT: u32 = 1;
-const INDEX: &str = "index";
-const SCRATCH: &str = "scratch";
-
-/// Downloads mostly wait, so there are more of them than processors.
-const PARALLEL_FETCHES: usize = 16;
-/// Checking a package is quick, so fewer than this many are not worth a thread.
-const CHECKS_PER_THREAD: usize = 16;
-const BAR_WIDTH: usize = 20;
 
 /// Builds the lockfile cells of one repository.
 pub(crate) struct Builder {
     repo: PathBuf,
     /// Where tools see the repository.
     pub(crate) seen_at: PathBuf,
-    cache: PathBuf,
     store: Store,
-    /// The packages whose files were found intact. With it, a switch checks only the new ones.
-    checked: Mutex<HashSet<Identity>>,
+    supply: Supply,
     /// What each lockfile gave when it was last looked up.
     latest: Mutex<HashMap<PathBuf, Identity>>,
 }
@@ -73,25 +52,13 @@ pub(crate) struct Summary {
     pub(crate) hash: String,
 }
 
-/// Kept with the cell's entry.
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Notes {
-    /// `gc` reads this key.
-    packages: Vec<Identity>,
-    pub(crate) warnings: Vec<String>,
-    pub(crate) symlink_level: Option<u32>,
-    pub(super) local: Vec<PathBuf>,
-    writable: Vec<PathBuf>,
-}
-
 impl Builder {
     pub(crate) fn new(repo: &Path, store: &Store, cache: &Path) -> Self {
         Self {
             repo: repo.to_owned(),
             seen_at: repo.to_owned(),
-            cache: cache.to_owned(),
             store: store.clone(),
-            checked: Mutex::default(),
+            supply: Supply::new(repo, store, cache),
             latest: Mutex::default(),
         }
     }
@@ -112,7 +79,7 @@ impl Builder {
             .insert(lockfile.to_owned(), identity.clone());
         // An update that changes nothing is a refresh, which must notice damage.
         if before.as_ref() == Some(&identity) {
-            self.checked.lock().clear();
+            self.supply.forget_checks();
         }
         let entry = self.find(&identity, job)?;
         Ok(entry.map(|entry| Built {
@@ -151,7 +118,7 @@ impl Builder {
             &self.repo,
             &self.seen_at,
             lockfile,
-            ecosystem.lock_command(),
+            ecosystem.lock_command(lockfile),
         )?;
         Ok((ecosystem, project))
     }
@@ -160,38 +127,11 @@ impl Builder {
         let Some(entry) = self.store.find::<Notes>(identity)? else {
             return Ok(None);
         };
-        if read_index(&entry.tree)?.is_none() {
-            return Ok(None);
-        }
-        let mut unchecked = entry.notes.packages.clone();
-        let checked = self.checked.lock();
-        unchecked.retain(|package| !checked.contains(package));
-        drop(checked);
-        if self.stored(&unchecked, job)?.iter().any(Option::is_none) {
+        if read_index(&entry.tree)?.is_none() || !self.supply.has_all(&entry.notes.packages, job)? {
             return Ok(None);
         }
         make_scratch(&entry)?;
         Ok(Some(entry))
-    }
-
-    /// Each package's index, unless the package is missing or damaged.
-    fn stored(&self, identities: &[Identity], job: Job<'_>) -> Result<Vec<Option<Part>>> {
-        let packages = self.store.packages();
-        let processors = std::thread::available_parallelism().map_or(1, usize::from);
-        let threads = processors.min(identities.len() / CHECKS_PER_THREAD);
-        parallel::map(identities, threads, |identity| {
-            job.proceed()?;
-            let Some(part) = packages.find(identity)? else {
-                return Ok(None);
-            };
-            let was_checked = self.checked.lock().contains(identity);
-            if !was_checked && !part.is_intact()? {
-                job.note("a stored package is damaged, so it is fetched again");
-                return Ok(None);
-            }
-            self.checked.lock().insert(identity.clone());
-            Ok(Some(part))
-        })
     }
 
     fn assemble(
@@ -202,12 +142,16 @@ impl Builder {
         job: Job<'_>,
     ) -> Result<Entry<Notes>> {
         let mut intake = self.store.intake()?;
-        let parts = self.obtain(plan, intake.scratch(), job)?;
+        let parts = self.supply.obtain(plan, intake.scratch(), job)?;
         let in_order: Vec<&Part> = plan
             .packages()
             .iter()
             .map(|p| &parts[&p.identity])
             .collect();
+        // npm may place one package at many paths, so the limit is not that of any one package.
+        if in_order.iter().map(|part| part.entries()).sum::<usize>() > MAX_ENTRIES {
+            return Err(too_many_entries());
+        }
         let mut layout = Layout::new(self.store.beside_tree(identity).join(SCRATCH));
         plan.lay_out(&in_order, &mut layout)?;
         if !additions.patches.is_empty() {
@@ -229,95 +173,6 @@ impl Builder {
         make_scratch(&entry)?;
         Ok(entry)
     }
-
-    /// The index of every package of `plan`, from the store or by fetching it.
-    fn obtain(
-        &self,
-        plan: &dyn Plan,
-        scratch: &Path,
-        job: Job<'_>,
-    ) -> Result<HashMap<Identity, Part>> {
-        // npm may place one package at several paths.
-        let mut seen = HashSet::new();
-        let mut distinct: Vec<(usize, &Package)> = plan.packages().iter().enumerate().collect();
-        distinct.retain(|(_, package)| seen.insert(&package.identity));
-        let identities: Vec<Identity> = distinct.iter().map(|(_, p)| p.identity.clone()).collect();
-
-        let mut parts = HashMap::new();
-        let mut missing = Vec::new();
-        for ((at, package), found) in distinct.into_iter().zip(self.stored(&identities, job)?) {
-            match found {
-                Some(part) => {
-                    parts.insert(package.identity.clone(), part);
-                }
-                None => missing.push((at, package)),
-            }
-        }
-
-        let fetcher = Fetcher::new(&self.repo, &self.cache, &self.store, scratch, job);
-        let progress = Mutex::new(0);
-        let fetched = parallel::map(&missing, PARALLEL_FETCHES, |&(at, package)| {
-            let part = self.fetch(plan, at, &fetcher);
-            let part = part.map_err(|error| error.about(&package.label))?;
-            let mut done = progress.lock();
-            *done += 1;
-            report_progress(*done, missing.len(), job);
-            Ok((package.identity.clone(), part))
-        })?;
-        parts.extend(fetched);
-        Ok(parts)
-    }
-
-    fn fetch(&self, plan: &dyn Plan, at: usize, fetcher: &Fetcher<'_>) -> Result<Part> {
-        fetcher.job.proceed()?;
-        let staged = fetcher.scratch.join(format!("package-{at}"));
-        fs::create_dir(&staged).context(|| format!("cannot create {}", staged.display()))?;
-        let mut writer = PackageWriter::create(Packages::tree_in(&staged))?;
-        plan.fetch(at, fetcher, &mut writer)?;
-        let identity = &plan.packages()[at].identity;
-        let part = self
-            .store
-            .packages()
-            .insert(identity, &staged, &writer.finish())?;
-        self.checked.lock().insert(identity.clone());
-        Ok(part)
-    }
-}
-
-/// Indexes the cell whose entry has the tree `root` into the new file `index`.
-pub(crate) fn index(root: &Path, previous: Option<&Tree>, index: &Path) -> Result<Tree> {
-    whole_index(root)?.into_tree(previous, index)
-}
-
-pub(super) fn whole_index(root: &Path) -> Result<Part> {
-    read_index(root)?.ok_or_else(|| {
-        Error::failure(format!("the index of {} is gone", root.display()))
-            .hint("run `turnkey refresh` to make it again")
-    })
-}
-
-fn read_index(root: &Path) -> Result<Option<Part>> {
-    Part::read(&root.with_file_name(INDEX), root)
-}
-
-/// The index has a checksum and can be made again, so it is not synced.
-fn write_index(root: &Path, index: &Part) -> Result<()> {
-    let path = root.with_file_name(INDEX);
-    let write = || -> std::io::Result<()> {
-        let mut file = tempfile::NamedTempFile::new_in(root.with_file_name(""))?;
-        file.write_all(&index.encode())?;
-        file.persist(&path)?;
-        Ok(())
-    };
-    write().context(|| format!("cannot write {}", path.display()))
-}
-
-fn make_scratch(entry: &Entry<Notes>) -> Result<()> {
-    for name in &entry.notes.writable {
-        let path = entry.tree.with_file_name(SCRATCH).join(name);
-        fs::create_dir_all(&path).context(|| format!("cannot create {}", path.display()))?;
-    }
-    Ok(())
 }
 
 /// URLs are left out, so a mirror gives the same cell.
@@ -348,13 +203,4 @@ fn identify(
         files
     ]);
     (summary, Identity::of(all.to_string().as_bytes()))
-}
-
-/// Logs the bar each time that it grows. Whoever watches it is rarely the process that downloads.
-fn report_progress(done: usize, total: usize, job: Job<'_>) {
-    let filled = |done: usize| done * BAR_WIDTH / total;
-    if done == 1 || filled(done) > filled(done - 1) {
-        let bar = "#".repeat(filled(done));
-        job.note(&format!("[{bar:-<BAR_WIDTH$}] {done} of {total} packages"));
-    }
 }

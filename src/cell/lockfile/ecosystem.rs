@@ -33,8 +33,8 @@ pub(super) trait Ecosystem: Sync {
     /// A command that shows the cell at work.
     fn example(&self) -> &'static str;
 
-    /// The command that writes the lockfile.
-    fn lock_command(&self) -> &'static str;
+    /// The command that writes `lockfile`, and changes no more of it than it must.
+    fn lock_command(&self, lockfile: &Path) -> &'static str;
 
     /// The files besides `lockfile` that decide the cell's content. Both paths are absolute.
     fn inputs(&self, _repo: &Path, _lockfile: &Path) -> Vec<PathBuf> {

@@ -12,6 +12,7 @@ mod builder;
 mod cargo;
 mod checksum;
 mod ecosystem;
+mod entry;
 mod environment;
 mod fetcher;
 mod go;
@@ -22,11 +23,15 @@ mod npm;
 mod parallel;
 mod project;
 mod python;
+mod supply;
+#[cfg(test)]
+mod tests;
 mod unpack;
 mod whole;
 mod writer;
 
-pub(crate) use builder::{Additions, Builder, Built, LAYOUT, index};
+pub(crate) use builder::{Additions, Builder, Built, LAYOUT};
+pub(crate) use entry::index;
 pub(crate) use environment::{Places, environment, unwrapped, wrap};
 pub(crate) use invocation::Action;
 pub(crate) use known::{Suggestion, inputs, links, suggest};

@@ -4,7 +4,7 @@ use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::PathBuf;
 
-use super::builder::{Notes, whole_index};
+use super::entry::{Notes, whole_index};
 use crate::cell::store::{Identity, Store};
 use crate::cell::tree::Kind;
 use crate::error::{Context, Error, Result};

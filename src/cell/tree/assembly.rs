@@ -231,3 +231,56 @@ impl<'a> Node<'a> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::cell::tree::{Links, Tree};
+
+    #[test]
+    fn merged_parts_have_the_digest_and_content_of_the_merged_directory() {
+        let top = tempfile::tempdir().unwrap();
+        let index = |name: &str, files: &[(&str, &str)]| {
+            let (root, index) = (
+                top.path().join(name),
+                top.path().join(format!("{name}.index")),
+            );
+            for (path, text) in files {
+                fs::create_dir_all(root.join(path).with_file_name("")).unwrap();
+                fs::write(root.join(path), text).unwrap();
+            }
+            let tree = Tree::build(&root, Links::Keep, None, &index).unwrap();
+            (tree, Part::read(&index, &root).unwrap().unwrap())
+        };
+        let (_, one) = index("one", &[("ns/a", "1"), ("ns/both", "1"), ("gone/x", "")]);
+        let (_, two) = index("two", &[("ns/both", "2"), ("ns/deep/b", "2")]);
+        let merged = [
+            ("ns/a", "1"),
+            ("ns/both", "2"),
+            ("ns/deep/b", "2"),
+            ("ns/deep/in/a", "1"),
+            ("ns/deep/in/both", "1"),
+        ];
+        let (expected, _) = index("merged", &merged);
+
+        let mut assembly = Assembly::default();
+        assembly.graft(Path::new(""), &one, Path::new(""));
+        assembly.graft(Path::new(""), &two, Path::new(""));
+        assembly.graft(Path::new("ns/deep/in"), &one, Path::new("ns"));
+        assembly.remove(Path::new("gone/x"));
+        let tree = assembly
+            .finish(top.path())
+            .into_tree(None, &top.path().join("index"))
+            .unwrap();
+
+        assert_eq!(tree.root().digest(), expected.root().digest());
+        for (path, text) in merged {
+            assert_eq!(
+                fs::read_to_string(tree.real_path(Path::new(path)).unwrap()).unwrap(),
+                text
+            );
+        }
+    }
+}

@@ -6,23 +6,7 @@ use std::path::{Component, Path, PathBuf};
 /// The kernel's own limit for one path.
 pub(super) const MAX_LINKS: usize = 40;
 
-/// The Nix store's directory as store paths spell it, and where that is on disk.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct StoreDir {
-    pub(crate) logical: PathBuf,
-    /// Has no symbolic link in it.
-    pub(crate) physical: PathBuf,
-}
-
-impl StoreDir {
-    /// Where a path in the store is on disk. Any other path stays as it is.
-    pub(crate) fn on_disk(&self, path: &Path) -> PathBuf {
-        match path.strip_prefix(&self.logical) {
-            Ok(rest) => self.physical.join(rest),
-            Err(_) => path.to_owned(),
-        }
-    }
-}
+use crate::nix::StoreDir;
 
 /// How a tree's symbolic links are indexed.
 #[derive(Debug, Clone, Copy)]

@@ -20,11 +20,12 @@ mod stamp;
 #[cfg(test)]
 mod tests;
 
+pub(crate) use crate::nix::StoreDir;
 pub(crate) use assembly::Assembly;
 pub(crate) use diff::{Change, diff};
 pub(crate) use format::{Digest, Kind, digest_bytes, digest_directory, digest_file};
 pub(crate) use index::{Entry, Tree};
-pub(crate) use links::{Links, StoreDir};
+pub(crate) use links::Links;
 pub(crate) use outline::{Outline, Outlined};
 pub(crate) use part::Part;
 pub(crate) use stamp::Stamp;

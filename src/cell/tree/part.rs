@@ -81,6 +81,11 @@ impl Part {
         &self.root
     }
 
+    /// How many files, links and directories it lists.
+    pub(crate) fn entries(&self) -> usize {
+        self.draft.records.len()
+    }
+
     /// The names in the directory `path`.
     pub(crate) fn list(&self, path: &Path) -> impl Iterator<Item = &OsStr> {
         let children = self

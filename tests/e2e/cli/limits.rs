@@ -45,7 +45,7 @@ fn an_archive_past_a_limit_is_refused() {
             &format!("tar -cf a --transform 's,^,{deep},' small"),
             "512 directories",
         ),
-        ("tar -c small | zstd -q --long=31 >a", "memory"),
+        ("tar -c small | zstd -q --long=31 >a", "128 MiB"),
     ] {
         let hash = sandbox.sh(&format!(": >small; {pack}; sha256sum a")).ok();
         let cell = format!("cells.c = {{ archive = 'a', sha256 = '{}' }}", &hash[..64]);
@@ -55,9 +55,12 @@ fn an_archive_past_a_limit_is_refused() {
 }
 
 #[test]
-fn a_patch_past_the_limit_is_refused() {
+fn a_patch_or_a_lock_past_the_limit_is_refused() {
     let sandbox = Sandbox::new();
     sandbox.write("turnkey.toml", "cells.c = { path = 'c', patches = ['p'] }");
     sandbox.sh("mkdir c; : >c/file; truncate -s 1T p").ok();
     check(&sandbox).fails(1, "256 MiB");
+    sandbox.write("turnkey.toml", "cells.c = { git = 'c' }");
+    sandbox.sh("truncate -s 1T turnkey.lock").ok();
+    assert!(check(&sandbox).to_string().contains("larger than 4 MiB"));
 }

@@ -45,13 +45,12 @@ impl Generator {
         for name in self.rng.choose_multiple(FILES, count) {
             self.paths.push(format!("{directory}/{name}"));
             let path = sandbox.repo().join(directory).join(name);
-            match self.rng.u8(..8) {
-                0 => symlink(self.pick(&["x", "../a", "/nowhere"]), path).unwrap(),
-                _ => {
-                    sandbox.write(&path, "v".repeat(self.pick(&[0, 1, 8, 9, 20_000])));
-                    let mode = self.pick(&[0o644, 0o755, 0o700, 0o611]);
-                    fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
-                }
+            if self.rng.u8(..8) == 0 {
+                symlink(self.pick(&["x", "../a", "/nowhere"]), path).unwrap();
+            } else {
+                sandbox.write(&path, "v".repeat(self.pick(&[0, 1, 8, 9, 20_000])));
+                let mode = self.pick(&[0o644, 0o755, 0o700, 0o611]);
+                fs::set_permissions(path, fs::Permissions::from_mode(mode)).unwrap();
             }
         }
         let count = self.rng.usize(..=depth);

@@ -36,7 +36,9 @@ fn before_sending(sandbox: &Sandbox, script: &str) {
 fn remembered_hash(sandbox: &Sandbox) -> String {
     let hash = || fileset(sandbox, "hash", "./.").ok();
     eventually("a hash that reads no file", || {
-        !opens(sandbox, "a", || drop(hash()))
+        !opens(sandbox, "a", || {
+            hash();
+        })
     });
     hash()
 }

@@ -64,12 +64,12 @@ impl Term {
 fn for_all<S: Strategy>(strategy: S, check: impl Fn(S::Value, &Path)) {
     let directory = tempfile::tempdir().unwrap();
     let top = directory.path().canonicalize().unwrap();
-    DIRECTORIES
-        .iter()
-        .for_each(|d| fs::create_dir_all(top.join(d)).unwrap());
-    FILES
-        .iter()
-        .for_each(|f| fs::write(top.join(f), "").unwrap());
+    for directory in DIRECTORIES {
+        fs::create_dir_all(top.join(directory)).unwrap();
+    }
+    for file in FILES {
+        fs::write(top.join(file), "").unwrap();
+    }
     let mut runner = TestRunner::new(Config {
         cases: 150,
         rng_seed: RngSeed::Fixed(5),

@@ -24,7 +24,7 @@ fn an_excluded_directory_is_never_entered() {
     sandbox.sh("mkdir src CVS; touch src/a CVS/a");
     let enters = |set| {
         opens(&sandbox, "CVS", || {
-            drop(fileset(&sandbox, "hash", set).ok())
+            fileset(&sandbox, "hash", set).ok();
         })
     };
     assert!(enters("./."));
@@ -47,7 +47,11 @@ fn an_excluded_directory_is_never_entered() {
 fn no_file_is_read_unless_it_is_hashed() {
     let sandbox = Sandbox::new();
     sandbox.sh("touch a b");
-    let reads = |action, set| opens(&sandbox, "b", || drop(fileset(&sandbox, action, set).ok()));
+    let reads = |action, set| {
+        opens(&sandbox, "b", || {
+            fileset(&sandbox, action, set).ok();
+        })
+    };
     assert!(!reads("list", "./."));
     assert!(!reads("hash", "fileFilter (f: f.name == \"a\") ./."));
     assert!(reads("hash", "./."));

@@ -29,7 +29,8 @@ fn publish(project: &Project, name: &str, version: &str, mut manifest: serde_jso
     project.registry.publish_npm(manifest, &files);
 }
 
-/// An application with a nested version, a scope, an alias, a program, a script and another platform's package.
+/// An application with a nested version, a scope, an alias, bundles, a program, a script and
+/// another platform's package.
 fn application(lockfile_version: u8) -> Project {
     require("npm");
     let project = Project::new();
@@ -48,10 +49,16 @@ fn application(lockfile_version: u8) -> Project {
         "1.0.0",
         json!({ "scripts": { "postinstall": "touch ~/ran" } }),
     );
+    let bundler = json!({ "name": "bundler", "version": "1.0.0", "dependencies": { "inner": "1" }, "bundleDependencies": ["inner"] });
+    let inner = r#"{ "name": "inner", "version": "1.0.0" }"#;
+    project
+        .registry
+        .publish_npm(bundler, &[("node_modules/inner/package.json", inner)]);
     let tool = json!({ "bin": { "tool": "./cli.js" }, "dependencies": { "greet": "1" } });
     publish(&project, "@own/tool", "1.0.0", tool);
     let manifest = json!({
-        "dependencies": { "greet": "2", "@own/tool": "1", "native": "1", "old": "npm:greet@1" },
+        "dependencies": { "greet": "2", "@own/tool": "1", "native": "1", "bundler": "1", "old": "npm:greet@1" },
+        "bundleDependencies": ["@own/tool"],
         "optionalDependencies": { "mac": "1" },
         "scripts": { "test": "tool && node main.mjs" },
     });
@@ -133,7 +140,8 @@ fn workspaces_follow_npm_install_and_a_branch() {
     let output = project.exec(
         "cd web; show() { node -p 'require(\"a\") + \" \" + require(\"greet\")'; }; show
         git checkout -qb next; npm install -w a greet@1 >&2; show; npm ci; git commit -qam next
-        git checkout -q main; turnkey wait; show; git status --porcelain",
+        git checkout -q main; turnkey wait; show; git status --porcelain
+        rm package-lock.json; npm install >&2; git status --porcelain",
     );
     assert_eq!(output.ok(), "2.0.0 2.0.0\n1.0.0 2.0.0\n2.0.0 2.0.0\n");
 }

@@ -166,7 +166,7 @@ fn downloads_go_through_the_proxy_for_their_scheme() {
     check(&plain.url(""), &[("https_proxy", &via)]).ok();
     check(
         &plain.url(""),
-        &[("http_proxy", &via), ("no_proxy", "127.0.0.1")],
+        &[("http_proxy", &via), ("no_proxy", "127.0.0.0/8")],
     )
     .ok();
     assert_eq!((proxy.requests().len(), plain.requests().len()), (0, 2));

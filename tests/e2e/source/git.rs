@@ -176,7 +176,7 @@ fn a_repository_with_sha256_names_works() {
         &sandbox,
         &format!("git = '../up'\ncommit = '{}'", &hash[..8]),
     );
-    assert_eq!(sandbox.turnkey(&["check"]).code, 1);
+    sandbox.turnkey(&["check"]).ok();
     declare(&sandbox, "git = '../up'");
     assert_eq!(sandbox.mount(&[]).read("external/c/version"), "1");
     assert!(hash.len() == 64 && sandbox.read("turnkey.lock").contains(&hash));
@@ -197,4 +197,38 @@ fn a_branch_that_became_a_directory_of_branches_is_no_obstacle() {
         );
         sandbox.turnkey(&["check"]).ok();
     }
+}
+
+#[test]
+fn git_sees_the_settings_that_it_would_in_the_repository() {
+    let sandbox = Sandbox::new();
+    commit(&sandbox, "home/up", "printf 1 >version");
+    sandbox
+        .sh(
+            r#"git init -q .; git config url.$HOME/.insteadOf local:; git remote add origin ~/up
+        git config -f ~/work url.$HOME/.insteadOf included:
+        git config --global "includeIf.gitdir:$PWD/.path" work"#,
+        )
+        .ok();
+    for url in ["local:up", "included:up", "~/up", "origin"] {
+        declare(&sandbox, &format!("git = '{url}'"));
+        sandbox.turnkey(&["check"]).ok();
+    }
+}
+
+#[test]
+fn a_submodule_may_opt_out_and_may_not_nest_past_the_limit() {
+    let sandbox = Sandbox::new();
+    // Each commit has the one before it as its submodule.
+    let script = r#"git init -qb main ../up; cd ../up; git commit -q --allow-empty -m 0
+        printf '[submodule "s"]\npath = s\nurl = ../up\n' >.gitmodules; git add .
+        for n in $(seq 17); do
+            git update-index --add --cacheinfo 160000,$(git rev-parse HEAD),s; git commit -qm $n
+        done; git tag deep
+        echo 'update = none' >>.gitmodules; git add .gitmodules; git commit -qm none"#;
+    sandbox.sh(script).ok();
+    declare(&sandbox, "git = '../up'\nsubmodules = true\nref = 'deep'");
+    sandbox.turnkey(&["check"]).fails(1, "more than 16 deep");
+    declare(&sandbox, "git = '../up'\nsubmodules = true");
+    sandbox.turnkey(&["check"]).ok();
 }

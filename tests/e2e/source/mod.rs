@@ -2,11 +2,13 @@
 
 mod archives;
 mod crashes;
+mod damage;
 mod git;
 mod links;
 mod locks;
 mod patches;
 mod paths;
+mod private;
 mod server;
 
 use std::fs;

@@ -107,3 +107,49 @@ fn gc_keeps_the_snapshots_of_kept_generations_and_no_others() {
     mount.turnkey(&["rollback"]).ok();
     assert_eq!(mount.read("external/c/version"), "2");
 }
+
+#[test]
+fn a_snapshot_never_enters_the_mount_in_place() {
+    let sandbox = Sandbox::new();
+    let cells = "[cells.c]\npath = '.'\n[cells.d]\npath = '.'\nfileset = './.'";
+    sandbox.write(
+        "turnkey.toml",
+        format!("cells_dir = 'third/party'\n{cells}"),
+    );
+    let point = sandbox.repo().join("third/party");
+    let mount = sandbox.start_mount_with(sandbox.command("turnkey").arg("mount"), &point);
+    sandbox.write("third/own", "1");
+    mount.wait();
+    assert_eq!(
+        sandbox.sh("cd third/party; ls -A c/third d/third").ok(),
+        "c/third:\nown\n\nd/third:\nown\n"
+    );
+    let checked = sandbox.turnkey(&["check", "--json"]).json();
+    assert_eq!(
+        checked["cells"]["c"]["store_path"],
+        mount.status()["cells"]["c"]["store_path"]
+    );
+}
+
+#[test]
+fn a_large_directory_is_updated_in_part_and_is_still_whole() {
+    let sandbox = Sandbox::new();
+    sandbox
+        .sh("mkdir -p lib/many lib/few; cd lib; seq -f many/%g 4100 | xargs touch; echo 1 >few/f")
+        .ok();
+    declare(&sandbox, "path = 'lib'");
+    let mount = sandbox.mount(&[]);
+    sandbox
+        .sh("echo 2 >lib/few/f; mkdir lib/new; echo 3 >lib/new/g")
+        .ok();
+    mount.wait();
+    let status = mount.status();
+    let stored = std::path::Path::new(status["cells"]["c"]["store_path"].as_str().unwrap());
+    assert!(stored.join("many").is_symlink());
+    drop(mount);
+
+    sandbox.turnkey(&["gc", "--keep", "1"]).ok();
+    let mount = sandbox.mount(&[]);
+    assert_eq!(mount.status()["generation"], status["generation"]);
+    sandbox.sh("diff -r lib ../view/external/c").ok();
+}

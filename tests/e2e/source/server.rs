@@ -18,6 +18,8 @@ use crate::harness::Sandbox;
 pub enum Fault {
     /// A status line and headers.
     Answer(&'static str),
+    /// To this URL.
+    Redirect(String),
     CutShort,
     CutShortWithNoLength,
     /// Says nothing until the client hangs up.
@@ -47,13 +49,19 @@ impl Server {
         let request = "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes";
         sandbox
             .sh(&format!(
-                "cd ..; {request} -subj /CN=authority -keyout ca.key -out ca.pem
+                "cd ..; {request} -subj /CN=authority -keyout ca.key -out ca.pem -addext subjectAltName=IP:127.0.0.1
             {request} -subj /CN=server -keyout server.key -out server.pem -CA ca.pem -CAkey ca.key \
                 -addext subjectAltName=IP:127.0.0.1 -addext basicConstraints=CA:FALSE"
             ))
             .ok();
-        let certificate = CertificateDer::from_pem_file(sandbox.path("server.pem")).unwrap();
-        let key = PrivateKeyDer::from_pem_file(sandbox.path("server.key")).unwrap();
+        Self::with_certificate(sandbox, "server")
+    }
+
+    /// Speaks HTTPS, with the sandbox's `NAME.pem` and `NAME.key`.
+    pub fn with_certificate(sandbox: &Sandbox, name: &str) -> Self {
+        let certificate =
+            CertificateDer::from_pem_file(sandbox.path(format!("{name}.pem"))).unwrap();
+        let key = PrivateKeyDer::from_pem_file(sandbox.path(format!("{name}.key"))).unwrap();
         #[expect(deprecated, reason = "the same provider as the program")]
         let provider = rustls::crypto::ring::default_provider();
         let config = ServerConfig::builder_with_provider(provider.into())
@@ -140,7 +148,12 @@ impl Shared {
         let whole = body.as_deref().unwrap_or_default();
         let found = format!("200 OK\r\nContent-Length: {}", whole.len());
         let half = &whole[..whole.len() / 2];
+        let moved;
         let (status, body) = match fault {
+            Some(Fault::Redirect(url)) => {
+                moved = format!("302 Found\r\nLocation: {url}");
+                (&*moved, &[][..])
+            }
             Some(Fault::Silence) => return io::copy(&mut stream, &mut io::sink()).map(|_| None),
             Some(Fault::Answer(status)) => (status, &[][..]),
             Some(Fault::CutShort) => (&*found, half),

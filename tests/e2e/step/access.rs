@@ -92,7 +92,9 @@ fn outputs_keep_to_their_symlink_level() {
         sandbox.write("turnkey.toml", step("a", command, "", output) + &levels);
         match refusal {
             None => assert_ne!(run(&sandbox, &[]), ""),
-            Some(cause) => drop(sandbox.turnkey(&["run"]).fails(1, cause)),
+            Some(cause) => {
+                sandbox.turnkey(&["run"]).fails(1, cause);
+            }
         }
     }
 }

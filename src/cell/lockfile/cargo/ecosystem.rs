@@ -35,8 +35,8 @@ impl Ecosystem for Cargo {
         "cargo build"
     }
 
-    fn lock_command(&self) -> &'static str {
-        "cargo generate-lockfile"
+    fn lock_command(&self, _: &Path) -> &'static str {
+        "cargo update --workspace"
     }
 
     fn plan<'a>(&self, project: &'a Project, _: Job<'_>) -> Result<Box<dyn Plan + 'a>> {

@@ -6,8 +6,7 @@ use std::path::{Path, PathBuf};
 
 use toml::{Table, Value};
 
-use crate::config::parse_toml;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::sys::text;
 
 pub(super) const CRATES_IO: &str = "crates-io";
@@ -40,12 +39,11 @@ impl Settings {
                 continue;
             };
             let content = text::read_optional(&path)?.unwrap_or_default();
-            let table = if stem == "config" {
-                parse_toml(&content).map_err(|error| error.about(path.display()))?
-            } else {
-                // An error would quote a line with a token. Cargo itself reports the fault.
-                content.parse().unwrap_or_default()
-            };
+            // The parser's own message would quote the line, which may have a token.
+            let table = content.parse().map_err(|_| {
+                Error::failure(format!("{} is not valid TOML", path.display()))
+                    .hint("any Cargo command shows the line to correct")
+            })?;
             files.push((place.with_file_name(""), table));
         }
         Ok(Self { files })

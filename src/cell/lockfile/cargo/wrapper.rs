@@ -19,6 +19,7 @@ use super::settings::{self, CRATES_IO, Settings, is_same_url};
 use crate::cell::lockfile::invocation::{Action, Invocation, find_programs};
 use crate::cell::lockfile::project::read_text;
 use crate::error::{Context, Result};
+use crate::sys::lock::{FileLock, LockMode};
 use crate::sys::walk::Walk;
 
 const OPTIONS_WITH_VALUE: [&str; 5] = ["--config", "--color", "--explain", "-C", "-Z"];
@@ -233,8 +234,8 @@ fn directory_source(invocation: &Invocation<'_>) -> Result<PathBuf> {
     let links = invocation.state.join("crates");
     let cannot_write = || format!("cannot write to {}", links.display());
     fs::create_dir_all(&links).context(cannot_write)?;
-    let alone = File::open(&links).context(cannot_write)?;
-    alone.lock().context(cannot_write)?;
+    let alone = File::open(&links).and_then(|file| FileLock::acquire(file, LockMode::Exclusive));
+    let _alone = alone.context(cannot_write)?;
     let mut outdated = list(&links)?;
     for name in list(&invocation.cell)? {
         let directory = invocation.cell.join(&name);

@@ -42,7 +42,7 @@ impl Ecosystem for Go {
         "go build ./..."
     }
 
-    fn lock_command(&self) -> &'static str {
+    fn lock_command(&self, _: &Path) -> &'static str {
         "go mod tidy"
     }
 
@@ -91,7 +91,9 @@ impl Ecosystem for Go {
         let asks_a_proxy = invocation.has_option(&["-u", "-versions", "-retracted", "-mod=mod"]);
         let mut unchanged = invocation.unchanged();
         // `go generate` and `go test` pass the cell on to the commands that they start.
-        if std::env::var_os("GOMODCACHE").is_some_and(|cache| cache == invocation.cell) {
+        if std::env::var_os("GOMODCACHE")
+            .is_some_and(|cache| Path::new(&cache).parent() == invocation.cell.parent())
+        {
             unchanged.env_remove("GOMODCACHE");
         }
         Ok(match words[..] {

@@ -1,6 +1,6 @@
 //! npm's answers to [`Ecosystem`].
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use super::lock::NODE_MODULES;
@@ -10,7 +10,7 @@ use crate::cell::lockfile::invocation::{Action, Invocation};
 use crate::cell::lockfile::project::Project;
 use crate::cell::source::Job;
 use crate::cell::tree::{Kind, Tree};
-use crate::error::{Error, Result};
+use crate::error::{Context, Error, Result};
 
 const OPTIONS_WITH_VALUE: [&str; 9] = [
     "--cache",
@@ -34,6 +34,8 @@ const CLEAN_INSTALL: [&str; 5] = [
     "isntall-clean",
 ];
 
+const EMPTY_LOCKFILE: &str = "{\n  \"lockfileVersion\": 3,\n  \"packages\": {}\n}\n";
+
 pub(crate) struct Npm;
 
 impl Ecosystem for Npm {
@@ -53,7 +55,7 @@ impl Ecosystem for Npm {
         "npm test"
     }
 
-    fn lock_command(&self) -> &'static str {
+    fn lock_command(&self, _: &Path) -> &'static str {
         "npm install --package-lock-only"
     }
 
@@ -126,6 +128,11 @@ impl Ecosystem for Npm {
         }
         if words.len() > 1 && invocation.has_option(&["--no-save", "--no-package-lock"]) {
             return Err(read_only("installing a package without saving it"));
+        }
+        if !invocation.lockfile.exists() {
+            // With no lockfile npm starts from what is installed, and would lock links into the cell.
+            let written = std::fs::write(&invocation.lockfile, EMPTY_LOCKFILE);
+            written.context(|| format!("cannot write {}", invocation.lockfile.display()))?;
         }
         // npm would replace the link to the cell with a directory of its own.
         command = Command::new(&invocation.program);

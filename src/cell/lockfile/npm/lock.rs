@@ -26,6 +26,7 @@ pub(super) struct Entry {
     pub(super) integrity: Option<String>,
     pub(super) link: bool,
     pub(super) optional: bool,
+    pub(super) extraneous: bool,
     pub(super) in_bundle: bool,
     pub(super) has_install_script: bool,
     pub(super) bin: Value,
@@ -92,8 +93,11 @@ pub(super) fn read(project: &Project) -> Result<Lock> {
         }
         Some(_) if head.packages.is_some() => {
             let file: File<Entries, IgnoredAny> = parse(project)?;
+            let mut entries = file.packages.unwrap_or_default();
+            // `npm ci` leaves out what nothing depends on.
+            entries.retain(|_, entry| !entry.extraneous);
             return Ok(Lock {
-                entries: file.packages.unwrap_or_default(),
+                entries,
                 lacks_details: false,
             });
         }

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 
 use serde_json::Value;
 
-use super::lock::{self, Entry, Lock, NODE_MODULES, split_key};
+use super::lock::{self, Entries, Entry, Lock, NODE_MODULES, split_key};
 use super::npmrc::Npmrc;
 use super::platform;
 use crate::cell::lockfile::checksum::Checksum;
@@ -70,7 +70,7 @@ impl<'a> Modules<'a> {
             if entry.link {
                 let member = project.resolve(entry.resolved().unwrap_or_default())?;
                 links.insert(key.clone(), project.seen_at.iter().chain(&member).collect());
-            } else if !entry.in_bundle || entry.integrity.is_some() && !is_nested(key) {
+            } else if !comes_with_its_parent(entries, key) {
                 let name = entry.name.as_deref().unwrap_or(name);
                 project.check_path(name)?;
                 let label = format!("{name}@{}", entry.version.as_deref().unwrap_or("*"));
@@ -167,7 +167,11 @@ impl<'a> Modules<'a> {
             return Ok(());
         };
         for (name, path) in self.programs(key, manifest) {
-            let path = path.trim_start_matches("./");
+            let names: Vec<&str> = path
+                .split('/')
+                .filter(|name| !matches!(*name, "" | "."))
+                .collect();
+            let path = &names.join("/");
             self.project.check_path(&name)?;
             self.project.check_path(path)?;
             let name = name.rsplit('/').next().unwrap_or_default();
@@ -197,10 +201,13 @@ impl<'a> Modules<'a> {
             .filter(|_| self.lock.lacks_details)
         {
             let bytes = fs::read(part.root().join("package.json")).unwrap_or_default();
-            manifests.insert(
-                key.as_str(),
-                serde_json::from_slice(&bytes).unwrap_or_default(),
-            );
+            let mut manifest: Value = serde_json::from_slice(&bytes).unwrap_or_default();
+            if manifest["bin"].is_null()
+                && let Some(programs) = programs_in_directory(&manifest, part)
+            {
+                manifest["bin"] = programs;
+            }
+            manifests.insert(key.as_str(), manifest);
         }
         manifests
     }
@@ -314,6 +321,35 @@ impl Plan for Modules<'_> {
         );
         Ok(())
     }
+}
+
+/// Whether the package at `key` is in another package's archive. npm marks the project's own
+/// `bundleDependencies` in the same way, and those have to be fetched.
+fn comes_with_its_parent(entries: &Entries, key: &str) -> bool {
+    let is_archive = |above: &str| {
+        split_key(above).is_some() && entries.get(above).is_some_and(|entry| !entry.in_bundle)
+    };
+    entries[key].in_bundle
+        && Path::new(key)
+            .ancestors()
+            .filter_map(Path::to_str)
+            .any(is_archive)
+}
+
+/// The programs that `directories.bin` stands for in a `package.json`.
+fn programs_in_directory(manifest: &Value, part: &Part) -> Option<Value> {
+    let directory = manifest["directories"]["bin"]
+        .as_str()?
+        .trim_start_matches("./");
+    let names = part
+        .list(Path::new(directory))
+        .filter_map(|name| name.to_str());
+    let visible = names.filter(|name| !name.starts_with('.'));
+    Some(
+        visible
+            .map(|name| (name, format!("{directory}/{name}")))
+            .collect(),
+    )
 }
 
 /// Whether the package at `key` lies inside another package.

@@ -15,7 +15,7 @@ use crate::cell::lockfile::ecosystem::{Ecosystem, Plan};
 use crate::cell::lockfile::invocation::{Action, Invocation};
 use crate::cell::lockfile::project::{Project, read_text};
 use crate::cell::source::Job;
-use crate::error::Result;
+use crate::error::{Context, Error, Result};
 use crate::sys::lexical::normalise;
 
 const UV_LOCK: &str = "uv.lock";
@@ -50,8 +50,12 @@ impl Ecosystem for Python {
         "pytest"
     }
 
-    fn lock_command(&self) -> &'static str {
-        "uv lock"
+    fn lock_command(&self, lockfile: &Path) -> &'static str {
+        if lockfile.ends_with(UV_LOCK) {
+            "uv lock"
+        } else {
+            "uv export -o pylock.toml"
+        }
     }
 
     /// The search for members may find too many, and is far quicker than parsing the lockfile.
@@ -129,15 +133,12 @@ impl Ecosystem for Python {
                             "--frozen",
                             "--locked",
                             "--no-sync",
+                            "--no-project",
+                            "--script",
                             "--offline",
                         ]);
-                    if may_lock
-                        && lock()
-                            .arg("--quiet")
-                            .status()
-                            .is_ok_and(|status| status.success())
-                    {
-                        (invocation.wait)()?;
+                    if may_lock {
+                        update_lockfile(invocation, &mut lock())?;
                     }
                     return Ok(Action::Run(command));
                 }
@@ -147,6 +148,21 @@ impl Ecosystem for Python {
         }
         Ok(Action::RunAndWait(command))
     }
+}
+
+/// Waits for the cell only if the lockfile changed. Otherwise the policy decides what is read.
+fn update_lockfile(invocation: &Invocation<'_>, lock: &mut Command) -> Result<()> {
+    let content = || std::fs::read(&invocation.lockfile).ok();
+    let before = content();
+    let status = lock.arg("--quiet").status().context(|| "cannot run uv")?;
+    if !status.success() {
+        return Err(Error::failure("uv cannot bring the lockfile up to date")
+            .hint("correct pyproject.toml, or use the cell as it is with `uv run --frozen`"));
+    }
+    if content() != before {
+        (invocation.wait)()?;
+    }
+    Ok(())
 }
 
 /// The options of `uv sync` that `uv lock` has too. The others choose what to install, which for a

@@ -66,8 +66,11 @@ fn translate(mut rest: &[u8]) -> Option<String> {
                 let end = rest.iter().position(|&byte| byte == b'}')?;
                 let counts = str::from_utf8(rest.split_off(..=end)?).ok()?;
                 let plain = counts.bytes().all(|byte| b"0123456789,}".contains(&byte));
+                if !plain {
+                    return None;
+                }
                 out.push('{');
-                out.push_str(plain.then_some(counts)?);
+                out.push_str(counts);
             }
             b'\\' => out += &literal(*rest.split_off_first().filter(|c| SPECIAL.contains(c))?),
             b'[' => out += &bracket(&mut rest)?,

@@ -147,7 +147,6 @@ impl<'a> Reader<'a> {
     }
 
     /// The status of an entry that still has the type that it was listed with.
-
     fn checked(&self, entry: &Entry, stat: Result<Stat, Errno>) -> Result<Status, ReadError> {
         let stat = stat.map_err(|cause| self.error(entry, cause))?;
         match (entry.1, fs::FileType::from_raw_mode(stat.st_mode)) {
