@@ -3,16 +3,14 @@
 //! The background process shares its caller's stderr until the view answers, so a refusal is
 //! reported as in the foreground. It then says so on stdout, a pipe, and lets go of both.
 
-use std::fs::{self, File};
 use std::io::Read;
-use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::process::{Child, Command, ExitCode, Stdio};
 
+use super::log_file::LogFile;
 use super::{output, progress, supervise};
 use crate::error::{Context, Result};
-use crate::sys::dirs;
 
 /// This program, with no standard input.
 pub(super) fn own_program() -> Result<Command> {
@@ -47,26 +45,14 @@ pub(super) fn start(command: &mut Command) -> Result<Result<Child, ExitCode>> {
     Ok(Err(supervise::exit_code(child.wait().context(cannot)?)))
 }
 
-pub(super) fn log_path(point: &Path) -> Result<PathBuf> {
-    Ok(dirs::data()?.join("logs").join(dirs::key(point) + ".log"))
-}
-
 /// Sends stderr to `log` from now on, and lets [`start`] return.
 pub(super) fn leave_caller(log: &Path, announcement: Option<&String>) -> Result<()> {
-    let open = || {
-        fs::create_dir_all(log.parent().unwrap_or(log))?;
-        // The previous log may say why the previous daemon ended.
-        let _ = fs::rename(log, log.with_extension("log.old"));
-        File::options()
-            .append(true)
-            .create(true)
-            .mode(0o600)
-            .open(log)
-    };
     let cannot = || format!("cannot write {}", log.display());
-    let file = open().context(cannot)?;
-    announcement.inspect(|text| progress::note(text));
-    rustix::stdio::dup2_stderr(&file).context(cannot)?;
-    output::write("\n")?;
-    rustix::stdio::dup2_stdout(&file).context(cannot)
+    let log_file = LogFile::create(log).context(cannot)?;
+    if let Some(text) = announcement {
+        progress::note(text);
+    }
+    // If the caller has gone, the mount goes on without it.
+    let tell_caller = || _ = output::write("\n");
+    log_file.take_over_output(tell_caller).context(cannot)
 }

@@ -21,6 +21,7 @@ mod history;
 mod init;
 mod links;
 mod lock;
+mod log_file;
 mod manual;
 mod mount;
 mod mounts;

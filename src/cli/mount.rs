@@ -10,7 +10,7 @@ use tokio::sync::broadcast::error::RecvError;
 
 use super::global::mount_at;
 use super::progress::{self, Progress};
-use super::{Global, detach, output};
+use super::{Global, detach, log_file, output};
 use crate::daemon::control::{self, BackendKind, Client, Request};
 use crate::daemon::{self, Daemon, Options, Role, Server};
 use crate::error::{Context, Result};
@@ -127,7 +127,7 @@ impl Mount {
             point.display()
         );
         if self.detached {
-            let log = detach::log_path(&point)?;
+            let log = log_file::path_for(&point)?;
             let announcement = format!("{mounted}; the log is {}", log.display());
             detach::leave_caller(&log, (!self.transient).then_some(&announcement))?;
         }

@@ -8,6 +8,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 use parking_lot::Mutex;
 use tracing_subscriber::EnvFilter;
 
+use super::log_file;
 use crate::policy::SystemState;
 use crate::update::Event;
 
@@ -125,10 +126,14 @@ struct Stderr;
 
 impl Stderr {
     fn put(bytes: &[u8]) {
+        log_file::rotate_if_full();
         // There is nowhere left to report a failure of this write.
-        let write = || drop(io::stderr().write_all(bytes));
-        let bar = LIVE.lock().clone();
-        bar.map_or_else(write, |bar| bar.suspend(write));
+        let write = || _ = io::stderr().write_all(bytes);
+        let live = LIVE.lock().clone();
+        match live {
+            Some(bar) => bar.suspend(write),
+            None => write(),
+        }
     }
 }
 

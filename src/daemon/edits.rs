@@ -3,18 +3,20 @@
 //! One of them runs at a time. Before a cell's edits are deleted, each edited path gets a later
 //! mtime, so that build tools rebuild what they made from the edits.
 
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::Server;
 use crate::cell::edit::{Edit, Layer};
 use crate::cell::source::patch;
 use crate::cell::tree::{self, Entry, Kind, Tree};
 use crate::config::CellName;
-use crate::daemon::control::{BackendKind, Cleared};
+use crate::daemon::control::{BackendKind, Cleared, Record};
 use crate::error::{Error, Result};
 use crate::sys::versioned;
-use crate::update::blocking;
+use crate::update::{Handle, blocking};
+use crate::view::backend::Backend;
+use crate::view::state::StateMachine;
 
 /// Why a cell's edits go.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,7 +41,31 @@ impl Drop for Tentative {
     }
 }
 
-impl Server {
+pub(super) struct Editor {
+    record: Record,
+    states: StateMachine,
+    updates: Handle,
+    backend: Arc<dyn Backend>,
+    /// Held while a cell's edits are begun or ended.
+    editing: tokio::sync::Mutex<()>,
+}
+
+impl Editor {
+    pub(super) fn new(
+        record: Record,
+        states: StateMachine,
+        updates: Handle,
+        backend: Arc<dyn Backend>,
+    ) -> Self {
+        Self {
+            record,
+            states,
+            updates,
+            backend,
+            editing: tokio::sync::Mutex::default(),
+        }
+    }
+
     /// Never returns.
     pub(super) async fn follow_edits(&self) {
         let mut events = self.updates.subscribe();
@@ -149,6 +175,27 @@ impl Server {
             patch: path.map(|path| path.to_string_lossy().into_owned()),
             ..cleared
         })
+    }
+
+    /// For each cell, the edited files that an update has changed since.
+    pub(super) async fn conflicts(&self) -> BTreeMap<CellName, Vec<String>> {
+        let mut conflicts = BTreeMap::new();
+        let trees = self.updates.composition().cells;
+        for (cell, layer) in self.backend.edits() {
+            let Some(tree) = trees.get(&cell).cloned() else {
+                continue;
+            };
+            // This reads every edited file.
+            match blocking(move || layer.conflicts(&tree)).await {
+                Ok(paths) if paths.is_empty() => {}
+                Ok(paths) => {
+                    let paths = paths.iter().map(|path| path.to_string_lossy().into_owned());
+                    conflicts.insert(cell, paths.collect());
+                }
+                Err(error) => tracing::warn!("cannot check the edits of {cell}: {error}"),
+            }
+        }
+        conflicts
     }
 
     /// The edits of a cell, which may have been removed from the configuration since.

@@ -5,7 +5,6 @@ mod edits;
 mod library;
 mod notify;
 mod point;
-mod report;
 mod server;
 mod stray;
 mod users;
@@ -28,6 +27,7 @@ use crate::config::Config;
 use crate::daemon::control::{BackendKind, Listener, Record, Reply};
 use crate::error::{Context, Result};
 use crate::policy::{Access, BoxedPolicy, MountPolicy};
+use crate::sys::proc;
 use crate::update::{self, Updater};
 use crate::view::Placement;
 use crate::view::backend::Backend;
@@ -104,7 +104,8 @@ impl Daemon {
             alive: true,
         };
         // What can be refused is refused before anything is made.
-        Config::load(&record.repo)?.access()?;
+        let config = Config::load(&record.repo)?;
+        config.access()?;
         if backend == BackendKind::Fuse {
             fuse::check_device()?;
         }
@@ -142,6 +143,7 @@ impl Daemon {
                     placement: placement.clone(),
                     cache,
                     allow_other,
+                    preload_limit: config.preload_limit(),
                     ends_process: role != Role::Library,
                 };
                 let stop = stop.clone();
@@ -201,7 +203,7 @@ impl Daemon {
                 () = any(&mut signals) => None,
                 () = notifier.follow(&server.states, server.updates.subscribe()) => None,
                 () = server.serve(&listener) => None,
-                () = server.follow_edits() => None,
+                () = server.editor.follow_edits() => None,
                 () = updater.run(Arc::clone(&server.backend)) => None,
             }
         });
@@ -224,7 +226,7 @@ impl Daemon {
 fn ending_signals() -> Result<Vec<Signal>> {
     let mut kinds = vec![SignalKind::terminate(), SignalKind::interrupt()];
     // `nohup` asks for hangups to be ignored.
-    if !control::ignores(libc::SIGHUP) {
+    if !proc::ignores(libc::SIGHUP) {
         kinds.push(SignalKind::hangup());
     }
     let listen = |kind| signal(kind).context(|| "cannot handle signals");

@@ -53,7 +53,7 @@ impl Notifier {
                 told = now;
             }
         }
-        std::future::pending().await
+        std::future::pending::<()>().await;
     }
 
     pub(super) fn stopping(&self) {

@@ -7,10 +7,11 @@ use parking_lot::Mutex;
 use tokio::sync::broadcast::{self, error::RecvError};
 use tokio::sync::mpsc;
 
+use super::edits::Editor;
 use super::users::Users;
-use crate::daemon::control::{self, Connection, Listener, Record, Reply, Request};
+use crate::daemon::control::{Connection, Listener, Record, Reply, Report, Request};
 use crate::error::{Error, Result};
-use crate::policy::{MountPolicy, Override};
+use crate::policy::{Access, MountPolicy, Override};
 use crate::sys::proc;
 use crate::update::{Event, Handle, Hold};
 use crate::view::backend::Backend;
@@ -27,8 +28,7 @@ pub(crate) struct Server {
     pub(crate) updates: Handle,
     pub(super) backend: Arc<dyn Backend>,
     pub(super) policy: Arc<MountPolicy>,
-    /// Held while a cell's edits are begun or ended.
-    pub(super) editing: tokio::sync::Mutex<()>,
+    pub(super) editor: Editor,
     stop: mpsc::UnboundedSender<Stop>,
     /// Only a transient mount counts them.
     users: Option<Users>,
@@ -72,7 +72,12 @@ impl Server {
         backend: Arc<dyn Backend>,
         stop: mpsc::UnboundedSender<Stop>,
     ) -> Arc<Self> {
-        let (editing, holders) = Default::default();
+        let editor = Editor::new(
+            record.clone(),
+            states.clone(),
+            updates.clone(),
+            Arc::clone(&backend),
+        );
         let users = record
             .transient
             .then(|| Users::new(std::os::unix::process::parent_id()));
@@ -82,10 +87,10 @@ impl Server {
             updates,
             backend,
             policy,
-            editing,
+            editor,
             stop,
             users,
-            holders,
+            holders: Mutex::default(),
         })
     }
 
@@ -169,7 +174,7 @@ impl Server {
         let (pid, updates) = (connection.pid, &self.updates);
         let mut events = updates.subscribe();
         if matches!(request, Request::Wait { .. } | Request::Begin { .. }) {
-            self.drop_deleted_edits().await;
+            self.editor.drop_deleted_edits().await;
         }
         let states = match request {
             Request::Status => self.states.read(States::clone),
@@ -206,13 +211,14 @@ impl Server {
                 return updates.rollback(generation).await.map(Reply::Generation);
             }
             Request::Refresh { cells } => return updates.refresh(&cells).map(|()| Reply::Done),
-            Request::Edit { cell } => return self.edit(&cell).await.map(|()| Reply::Done),
+            Request::Edit { cell } => return self.editor.edit(&cell).await.map(|()| Reply::Done),
             Request::Patch { cell, force } => {
-                let cleared = relay(&mut events, connection, self.patch(&cell, force)).await?;
+                let cleared =
+                    relay(&mut events, connection, self.editor.patch(&cell, force)).await?;
                 return cleared.map(Reply::Cleared);
             }
             Request::Reset { cell } => {
-                let cleared = relay(&mut events, connection, self.reset(&cell)).await?;
+                let cleared = relay(&mut events, connection, self.editor.reset(&cell)).await?;
                 return cleared.map(Reply::Cleared);
             }
             Request::Attach => {
@@ -234,6 +240,30 @@ impl Server {
             Request::Detach | Request::Unmount => unreachable!("these end the conversation"),
         };
         Ok(Reply::Status(Box::new(self.report(states).await)))
+    }
+
+    pub(super) async fn report(&self, states: States) -> Report {
+        let conflicts = self.editor.conflicts().await;
+        Report {
+            state: states.state(),
+            generation: states.generation,
+            rolled_back: self.updates.is_rolled_back(),
+            policy: self.policy.name(Access::default()).to_owned(),
+            block_timeout: self.policy.timeout(Access::default()).as_secs_f64(),
+            mount_point: self.record.point.to_string_lossy().into_owned(),
+            in_place: self.record.in_place,
+            repo: self.record.repo.to_string_lossy().into_owned(),
+            pid: self.record.pid,
+            backend: self.record.backend,
+            cells: states.cells,
+            config: states.config,
+            blocked: self.backend.blocked(),
+            held: self.updates.is_held(),
+            pending: self.updates.pending(),
+            steps_off: self.updates.steps_off(),
+            editing: self.backend.edits().into_keys().collect(),
+            conflicts,
+        }
     }
 
     /// Tells a command that joins an update part-way where it stands.
@@ -264,8 +294,7 @@ impl Server {
     /// Descent misses a child that has made itself a daemon, and the variable behind `inside`
     /// misses one whose environment was cleared.
     fn is_inside_hold(&self, pid: u32, inside: Option<u32>) -> bool {
-        let is_around =
-            |&holder: &u32| inside == Some(holder) || control::descends_from(pid, holder);
+        let is_around = |&holder: &u32| inside == Some(holder) || proc::descends_from(pid, holder);
         self.holders.lock().iter().any(is_around)
     }
 }

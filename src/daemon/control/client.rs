@@ -4,12 +4,14 @@ use std::io::{BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use super::{Cleared, Record, Registry, Reply, Report, Request, process, socket, wire};
+use super::record::EXIT_TIMEOUT;
+use super::{Cleared, Record, Registry, Reply, Report, Request, socket, wire};
 use crate::error::{Context, Error, Result};
+use crate::sys::proc;
 use crate::update::Event;
 
 /// How long a mount may take over a request that waits for no update.
-const PROMPTLY: Duration = Duration::from_secs(30);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// A connection to a running mount.
 pub(crate) struct Client {
@@ -50,7 +52,7 @@ impl Client {
     }
 
     pub(crate) fn status(&mut self) -> Result<Report> {
-        self.send(&Request::Status, Some(PROMPTLY))?;
+        self.send(&Request::Status, Some(REPLY_TIMEOUT))?;
         self.report(|_| {})
     }
 
@@ -87,10 +89,10 @@ impl Client {
     pub(crate) fn order(&mut self, request: &Request) -> Result<()> {
         // An edit waits for the update that is under way.
         let is_prompt = !matches!(request, Request::Edit { .. });
-        self.send(request, is_prompt.then_some(PROMPTLY))?;
+        self.send(request, is_prompt.then_some(REPLY_TIMEOUT))?;
         match self.reply()? {
             Reply::Done | Reply::Gone { exits: false } => {}
-            Reply::Gone { exits: true } => process::wait_for_exit(self.pid),
+            Reply::Gone { exits: true } => proc::wait_for_exit(self.pid, EXIT_TIMEOUT),
             other => return Err(unexpected(&other)),
         }
         Ok(())

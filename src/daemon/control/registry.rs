@@ -12,85 +12,20 @@ use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Listener, process, wire};
+use super::socket::MODE;
+use super::{Listener, Record, path_format};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
 use crate::sys::lock::{FileLock, LockMode};
-use crate::sys::mounts;
 use crate::sys::versioned::{self, Unusable};
-use crate::view::{Placement, symlink_farm};
 
 const VERSION: u32 = 1;
-/// Private, and with the sticky bit that keeps cleaners of `/tmp` off a file however old it is.
-pub(super) const MODE: u32 = 0o1600;
-
-/// What shows the view.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum BackendKind {
-    /// A FUSE mount, under the access policy
-    #[default]
-    Fuse,
-    /// Symbolic links, for machines without FUSE; no policy applies to reads
-    Links,
-}
-
-/// One mount.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Record {
-    #[serde(with = "wire::path")]
-    pub(crate) point: PathBuf,
-    #[serde(with = "wire::path")]
-    pub(crate) repo: PathBuf,
-    #[serde(default)]
-    pub(crate) in_place: bool,
-    pub(crate) pid: u32,
-    pub(crate) backend: BackendKind,
-    /// Made by `exec`, and gone when the last command that uses it ends.
-    pub(crate) transient: bool,
-    /// False if the daemon died without unmounting.
-    #[serde(skip)]
-    pub(crate) alive: bool,
-}
-
-impl Record {
-    pub(crate) fn placement(&self) -> Placement {
-        Placement {
-            point: self.point.clone(),
-            in_place: self.in_place,
-        }
-    }
-
-    /// The place in the repository that `path` shows, or its root for the rest of the view.
-    pub(crate) fn in_repo(&self, path: &Path) -> PathBuf {
-        let inside = path.strip_prefix(self.point.join("root")).ok();
-        let inside = inside.filter(|_| !self.in_place).unwrap_or(Path::new(""));
-        self.repo.components().chain(inside.components()).collect()
-    }
-
-    /// Whether the daemon has been killed, and has yet to let go of everything.
-    pub(crate) fn is_dying(&self) -> bool {
-        process::is_dying(self.pid)
-    }
-
-    /// Gives a daemon that is on its way out a moment to end, so that it holds no lock any more.
-    pub(crate) fn wait_for_end(&self) {
-        process::wait_for_exit(self.pid);
-    }
-
-    fn has_remains(&self) -> bool {
-        match self.backend {
-            BackendKind::Fuse => mounts::mounted_at(&self.point).is_some_and(|m| m.is_turnkey),
-            BackendKind::Links => symlink_farm::has_links(&self.point),
-        }
-    }
-}
 
 /// What a record's file holds besides the [`Record`]. The first release wrote none of it.
 #[derive(Serialize, Deserialize)]
 struct Directories {
     /// The daemon's own, which a service and a shell may not agree on.
-    #[serde(with = "wire::path", default)]
+    #[serde(with = "path_format", default)]
     data: PathBuf,
 }
 
@@ -274,7 +209,7 @@ fn read(path: &Path) -> Result<Option<Record>, Unusable> {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
         other => other.map_err(|cause| Unusable::from_io(path, cause))?,
     };
-    record.alive = locked && !process::is_dying(record.pid);
+    record.alive = locked && !record.is_dying();
     Ok(Some(record))
 }
 

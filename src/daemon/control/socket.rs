@@ -13,6 +13,10 @@ use tokio::net::{UnixListener, UnixStream};
 use super::{Reply, Request, wire};
 use crate::error::{Context, Error, Result};
 
+/// The mode of the registry's files: private, and with the sticky bit that keeps cleaners of `/tmp`
+/// off a file however old it is.
+pub(super) const MODE: u32 = 0o1600;
+
 /// Accepts connections from this user alone.
 pub(crate) struct Listener(UnixListener);
 
@@ -22,7 +26,7 @@ impl Listener {
         let cannot = || "cannot create the control socket";
         let _ = fs::remove_file(path);
         let listener = UnixListener::bind(path).context(cannot)?;
-        fs::set_permissions(path, Permissions::from_mode(super::registry::MODE)).context(cannot)?;
+        fs::set_permissions(path, Permissions::from_mode(MODE)).context(cannot)?;
         Ok(Self(listener))
     }
 
@@ -67,7 +71,7 @@ pub(super) fn own_peer(socket: impl AsFd) -> Result<u32> {
             libc::SO_PEERCRED,
             (&raw mut peer).cast(),
             &raw mut size,
-        )
+        );
     };
     if peer.uid == rustix::process::geteuid().as_raw() {
         return Ok(peer.pid.unsigned_abs());

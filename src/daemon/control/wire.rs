@@ -52,35 +52,6 @@ pub(super) fn decode_request(line: &[u8]) -> Result<Option<Request>> {
     decode(line, MAX_REQUEST)
 }
 
-/// A path as a string, or as an array of bytes if it is not UTF-8.
-pub(super) mod path {
-    use std::ffi::OsString;
-    use std::os::unix::ffi::{OsStrExt, OsStringExt};
-    use std::path::{Path, PathBuf};
-
-    use serde::{Deserialize, Deserializer, Serialize, Serializer};
-
-    pub(crate) fn serialize<S: Serializer>(path: &Path, to: S) -> Result<S::Ok, S::Error> {
-        match path.to_str() {
-            Some(text) => text.serialize(to),
-            None => path.as_os_str().as_bytes().serialize(to),
-        }
-    }
-
-    pub(crate) fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<PathBuf, D::Error> {
-        #[derive(Deserialize)]
-        #[serde(untagged)]
-        enum Form {
-            Text(String),
-            Bytes(Vec<u8>),
-        }
-        Ok(match Form::deserialize(from)? {
-            Form::Text(text) => text.into(),
-            Form::Bytes(bytes) => OsString::from_vec(bytes).into(),
-        })
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -140,9 +111,10 @@ mod tests {
                     "\\u0000",
                     "e9",
                 ];
-                match random.bool() {
-                    true => bytes[at] = random.u8(..),
-                    false => drop(bytes.splice(at..=at, random.choice(junk).unwrap().bytes())),
+                if random.bool() {
+                    bytes[at] = random.u8(..);
+                } else {
+                    bytes.splice(at..=at, random.choice(junk).unwrap().bytes());
                 }
             }
             match decode_request(&bytes) {
