@@ -132,7 +132,7 @@ fn switches(home: &Path, mount: &Mounted) {
                     .join(format!("data/0/{n}/0/file-{}.rs", n * 400)),
                 format!("{round}"),
             )
-            .expect("a save")
+            .expect("a save");
         };
         saves.push(time(|| save(0)));
         (1..10).for_each(save);

@@ -20,13 +20,16 @@ use crate::measure::{Contender, compare, output, time};
 const ROUNDS: usize = 5;
 const FILES_PER_PACKAGE: usize = 40;
 
+/// Packages, each with its minor version.
+type Versions = [(String, usize)];
+
 /// How to use one package manager. Each command is a shell script.
 struct Tool {
     program: &'static str,
     /// Publishes version `1.MINOR.0` of a package.
     publish: fn(&Registry, &str, usize, Files<'_>),
     /// The manifest's name, and its text for these packages and minor versions.
-    manifest: (&'static str, fn(&[(String, usize)]) -> String),
+    manifest: (&'static str, fn(&Versions) -> String),
     /// Writes the lockfile, and fills the download cache.
     lock: &'static str,
     /// The tool's own command first.
@@ -43,7 +46,7 @@ const TOOLS: [Tool; 4] = [
                 name,
                 &format!("1.{minor}.0"),
                 &[files, &[("src/lib.rs", "")]].concat(),
-            )
+            );
         },
         manifest: ("Cargo.toml", |packages| {
             let lines = packages
@@ -66,7 +69,7 @@ const TOOLS: [Tool; 4] = [
                 &format!("example.test/{name}"),
                 &format!("v1.{minor}.0"),
                 files,
-            )
+            );
         },
         manifest: ("go.mod", |packages| {
             let lines = packages
@@ -84,7 +87,7 @@ const TOOLS: [Tool; 4] = [
             registry.publish_npm(
                 json!({ "name": name, "version": format!("1.{minor}.0") }),
                 files,
-            )
+            );
         },
         manifest: ("package.json", |packages| {
             let pairs = packages
@@ -227,7 +230,9 @@ impl Bench<'_> {
         fs::create_dir(&repo).expect("making the repository");
         self.sh(&repo, "git init -q -b main");
         for (branch, every) in [("main", None), ("one", Some(count)), ("fifth", Some(5))] {
-            let minor = |number: usize| usize::from(every.is_some_and(|every| number % every == 0));
+            let minor = |number: usize| {
+                usize::from(every.is_some_and(|every| number.is_multiple_of(every)))
+            };
             let packages: Vec<_> = names
                 .iter()
                 .enumerate()

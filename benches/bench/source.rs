@@ -84,7 +84,7 @@ fn archive() {
         time(|| {
             drop(shell(&format!(
                 "sha256sum repo/a.tar.gz; mkdir {into}; tar -xf repo/a.tar.gz -C {into}"
-            )))
+            )));
         })
     };
     let first = || {

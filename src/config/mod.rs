@@ -53,6 +53,8 @@ pub(crate) struct Config {
     pub(crate) exclude: Patterns,
     pub(crate) outputs: Vec<String>,
     pub(crate) keep_generations: std::num::NonZeroUsize,
+    /// In MiB.
+    preload: u32,
     nix_timeout: Seconds,
     pub(crate) filesystem_mode: Option<FilesystemMode>,
     pub(crate) cells: BTreeMap<CellName, Cell>,
@@ -72,6 +74,7 @@ impl Default for Config {
             exclude: Patterns::default(),
             outputs: Vec::new(),
             keep_generations: const { std::num::NonZeroUsize::new(10).unwrap() },
+            preload: 512,
             nix_timeout: Seconds(Duration::from_secs(1800)),
             filesystem_mode: None,
             cells: BTreeMap::new(),
@@ -125,6 +128,11 @@ impl Config {
             }
         }
         Ok(access)
+    }
+
+    /// How many bytes of memory preloading may fill at a time.
+    pub(crate) fn preload_limit(&self) -> u64 {
+        u64::from(self.preload) << 20
     }
 
     /// How long Nix may go without a sign of life.

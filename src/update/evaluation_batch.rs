@@ -172,9 +172,7 @@ fn store_paths(
             let references = Vec::from_iter(record.output.as_ref().map(PathBuf::from));
             let directory = source.directory(Path::new(&record.store_path));
             let imported = directory
-                .and_then(|it| {
-                    fileset::import_directory_with_references(&it, "source", &references)
-                })
+                .and_then(|it| fileset::import_directory(&it, "source", &references))
                 .map_err(|error| error.about(format!("the input `{name}`")))?;
             imports.insert(record.store_path.clone(), imported);
         }

@@ -298,6 +298,9 @@ impl UpdateLoop {
             self.evaluations.expire(target);
             self.notes.entry(target.clone()).or_default().refresh = true;
             self.tasks.nix.forget_settings();
+            if let Some(name) = target.cell() {
+                self.scanner.sources.distrust(name);
+            }
             if *target == Target::Steps {
                 self.steps.interrupt(&self.tasks);
             }

@@ -118,8 +118,8 @@ fn warm(mounts: &[Mounted], kinds: &[Kind], tree: &str) -> Vec<Row> {
         .collect();
     let four = |index: usize| {
         std::thread::scope(|scope| {
-            (0..4).for_each(|_| drop(scope.spawn(|| read_all(&paths[index]))))
-        })
+            (0..4).for_each(|_| drop(scope.spawn(|| read_all(&paths[index]))));
+        });
     };
     let works: [(&str, &dyn Fn(usize)); 4] = [
         ("walk and stat", &|index| walk(&tops[index])),

@@ -136,7 +136,7 @@ impl<'p> Layout<'p> {
                 Node::Directory => {}
                 Node::Link(target) => self.add_link(path.to_owned(), target.clone()),
                 Node::File(blob) => {
-                    self.add_file(path.to_owned(), intake.read(*blob)?, blob.executable)
+                    self.add_file(path.to_owned(), intake.read(*blob)?, blob.executable);
                 }
             }
         }

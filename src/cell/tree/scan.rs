@@ -3,7 +3,7 @@
 //! The walk is breadth first and sorted, as the index is. Links can make a small tree stand for a
 //! huge one, so a tree that grows large through them is counted before any more of it is recorded.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, VecDeque, hash_map};
 use std::ffi::OsString;
 use std::fs::{self, Metadata};
 use std::path::{Path, PathBuf};
@@ -137,10 +137,10 @@ impl Scanner<'_> {
             if kind != Kind::Directory {
                 let at = self.draft.records.len();
                 self.linked_files.push((at, Rc::clone(parent), origin));
-            } else if self.origins.contains_key(&origin) {
-                self.shows_a_directory_twice = true;
+            } else if let hash_map::Entry::Vacant(unseen) = self.origins.entry(origin) {
+                unseen.insert(shown());
             } else {
-                self.origins.insert(origin, shown());
+                self.shows_a_directory_twice = true;
             }
         }
         self.draft.records.push(record);

@@ -126,20 +126,17 @@ impl<'a> WholeFlake<'a> {
         let on_disk = on_disk.and_then(|path| path.canonicalize().ok());
         let store = &self.session.nix.settings()?.store;
         let is_pinned = metadata["original"]["rev"].is_string();
-        match on_disk.filter(|top| store.relative(top).is_none() && !is_pinned) {
-            Some(top) => {
-                let local = LocalFlake {
-                    directory: top.join(subdirectory).components().collect(),
-                    top,
-                    in_git,
-                    observations: Vec::new(),
-                };
-                self.observe_source(&local, metadata["original"]["ref"].is_string());
-            }
-            None => {
-                let fetched = metadata["path"].as_str();
-                self.directory = fetched.map(|top| Path::new(top).join(subdirectory));
-            }
+        if let Some(top) = on_disk.filter(|top| store.relative(top).is_none() && !is_pinned) {
+            let local = LocalFlake {
+                directory: top.join(subdirectory).components().collect(),
+                top,
+                in_git,
+                observations: Vec::new(),
+            };
+            self.observe_source(&local, metadata["original"]["ref"].is_string());
+        } else {
+            let fetched = metadata["path"].as_str();
+            self.directory = fetched.map(|top| Path::new(top).join(subdirectory));
         }
         Ok(())
     }

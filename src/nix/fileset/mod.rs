@@ -43,5 +43,5 @@ pub use source::Source;
 
 pub(crate) use expr::Expression;
 #[allow(unused_imports, reason = "callers are being converted")]
-pub(crate) use import::{Imported, add_roots, import_directory, import_directory_with_references};
+pub(crate) use import::{Imported, add_roots, import_directory};
 pub(crate) use selection::Selection;

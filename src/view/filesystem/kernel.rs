@@ -32,6 +32,15 @@ pub(crate) trait Kernel: Send + Sync {
 
     fn is_syscall_thread(&self, pid: u32) -> bool;
 
+    /// Lists a directory of the mount, as any program would, on the thread for which
+    /// [`Kernel::is_listing_thread`] holds.
+    fn list_directory(&self, path: &Path) -> Result<()>;
+
+    fn is_listing_thread(&self, pid: u32) -> bool;
+
+    /// Whether work could be done now without taking a processor from anyone.
+    fn has_idle_processor(&self) -> bool;
+
     /// Whether this device is that of a turnkey mount.
     fn is_view(&self, device: (u32, u32)) -> bool;
 }
@@ -56,4 +65,5 @@ pub(crate) enum Syscall {
     Modify(PathBuf),
     ChangeAttributes(PathBuf),
     Visit(PathBuf),
+    List(PathBuf),
 }

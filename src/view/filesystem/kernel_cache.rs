@@ -34,7 +34,17 @@ impl KernelCache {
         self.kernel.get_or_init(|| kernel);
     }
 
-    /// Whether a request comes from the daemon itself.
+    pub(crate) fn caches(&self) -> bool {
+        self.mode != Cache::None
+    }
+
+    /// Whether a request is the preloader's.
+    pub(crate) fn is_preload_request(&self, pid: u32) -> bool {
+        let kernel = self.kernel.get();
+        kernel.is_some_and(|kernel| kernel.is_listing_thread(pid))
+    }
+
+    /// Whether the daemon itself makes a request, to raise an event.
     pub(crate) fn is_own_request(&self, pid: u32) -> bool {
         let kernel = self.kernel.get();
         kernel.is_some_and(|kernel| kernel.is_syscall_thread(pid))
@@ -42,7 +52,7 @@ impl KernelCache {
 
     /// Like [`Kernel::drop_name`], but a caller that the gate holds cannot keep it waiting.
     pub(crate) fn invalidate_name(&self, parent: Ino, name: &OsStr, how: NameDrop) {
-        if self.mode != Cache::None {
+        if self.caches() {
             let invalidate = || self.drop_name(parent, name, how);
             self.waiters.while_needing_lock(parent, invalidate);
         }

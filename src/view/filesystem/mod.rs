@@ -20,6 +20,7 @@ mod gate;
 mod kernel;
 mod kernel_cache;
 mod options;
+mod preload;
 mod read;
 mod stat;
 mod switch;

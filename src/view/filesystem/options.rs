@@ -25,6 +25,8 @@ pub(crate) struct Options {
     pub(crate) placement: Placement,
     pub(crate) cache: Cache,
     pub(crate) allow_other: bool,
+    /// How many bytes of memory preloading may fill at a time.
+    pub(crate) preload_limit: u64,
     /// Whether the process exits once the view is unmounted.
     pub(crate) ends_process: bool,
 }

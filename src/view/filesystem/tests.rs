@@ -61,6 +61,18 @@ impl Kernel for FakeKernel {
         false
     }
 
+    fn list_directory(&self, _: &Path) -> Result<()> {
+        Err(Errno::AGAIN)
+    }
+
+    fn is_listing_thread(&self, _: u32) -> bool {
+        false
+    }
+
+    fn has_idle_processor(&self) -> bool {
+        true
+    }
+
     fn is_view(&self, _: (u32, u32)) -> bool {
         false
     }
@@ -93,6 +105,7 @@ impl Fixture {
             },
             cache,
             allow_other: false,
+            preload_limit: 0,
             ends_process: false,
         };
         fs::create_dir(&options.repo).unwrap();

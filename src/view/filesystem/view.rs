@@ -18,6 +18,7 @@ use super::gate::Gate;
 use super::kernel::Kernel;
 use super::kernel_cache::KernelCache;
 use super::options::{Cache, Hooks, Options};
+use super::preload::{Preloader, Triggers};
 use super::read::{CellFiles, Content, Namespace, Readahead, TopLevel};
 use super::switch::Switcher;
 use super::table::{SharedTable, Shown, Watches};
@@ -25,7 +26,7 @@ use super::write::{ChangeTracker, FileWriter, NameWriter, Overlay};
 use crate::cell::edit::Layer;
 use crate::config::CellName;
 use crate::error::{Context, Error, Result};
-use crate::policy::MountPolicy;
+use crate::policy::{MountPolicy, SystemState};
 use crate::sys::inotify::Inotify;
 use crate::view::backend::Composition;
 use crate::view::state::StateMachine;
@@ -48,6 +49,7 @@ pub(crate) struct View {
     states: StateMachine,
     top: Arc<TopLevel>,
     watcher: RepoWatcher,
+    preloader: Preloader,
     events: Arc<EventQueue>,
     cookies: CookieBarrier,
     ended: Arc<dyn Fn() + Send + Sync>,
@@ -119,7 +121,20 @@ impl View {
             top.clone(),
         );
         let namespace = Arc::new(namespace);
-        let readahead = Readahead::new(descriptors.clone(), kernel.clone());
+        let triggers = Arc::new(Triggers::default());
+        let on_tree_scan = Box::new({
+            let triggers = triggers.clone();
+            move |directory| triggers.note_scan(directory)
+        });
+        let readahead = Readahead::new(descriptors.clone(), kernel.clone(), on_tree_scan);
+        let readahead = Arc::new(readahead);
+        let preloader = Preloader::new(
+            options,
+            triggers,
+            table.clone(),
+            kernel.clone(),
+            readahead.clone(),
+        );
 
         let overlay = Arc::new(Overlay {
             table: table.clone(),
@@ -177,6 +192,7 @@ impl View {
                 edit_lock,
             },
             watcher: watcher.context(|| "cannot start to follow the repository")?,
+            preloader,
             gate,
             namespace,
             descriptors,
@@ -203,6 +219,7 @@ impl View {
         self.follow_states();
         *self.gate_thread.lock() = Some(self.spawn("gate", |view| view.gate.run())?);
         self.spawn("repo-watcher", |view| view.watcher.run())?;
+        self.spawn("preloader", |view| view.preloader.run())?;
         self.spawn("events", |view| {
             let raiser = EventRaiser {
                 states: view.states.clone(),
@@ -235,6 +252,11 @@ impl View {
             .follow_states(|ino| self.kernel.drop_attributes(ino));
         self.top.follow_states();
         self.events.wake();
+        self.preloader.triggers.set_settled(self.is_settled());
+    }
+
+    pub(crate) fn is_settled(&self) -> bool {
+        self.states.state() == SystemState::Settled
     }
 
     /// Says whether updates are being held back, and takes up a change of the mount's policy.
@@ -302,6 +324,7 @@ impl View {
             let _ = thread.join();
         }
         self.gate.waiters.release_all();
+        self.preloader.stop();
         self.watcher.stop();
         self.events.stop();
         match self.dead_thread.get() {

@@ -87,7 +87,14 @@ impl Adapter {
             operation,
         };
         let mut subjects = Vec::new();
-        if !self.is_own(request) {
+        if self.view.kernel.is_preload_request(pid) {
+            // Nobody is waiting for it, so it never waits, and it has no use for stale content.
+            let passes =
+                |operation| matches!(self.view.gate.admit(subject(operation)), Admission::Pass);
+            if !self.view.is_settled() || !operations.iter().all(passes) {
+                return reply.fail(Errno::AGAIN);
+            }
+        } else if !self.is_own(request) {
             self.view.delay_cookie(pid);
             subjects.extend(operations.iter().rev().map(subject));
         }
@@ -97,7 +104,7 @@ impl Adapter {
         };
         // A panic drops the reply, which answers `EIO`.
         let _ = catch_unwind(AssertUnwindSafe(|| {
-            proceed(&self.view, subjects, argument, reply, run)
+            proceed(&self.view, subjects, argument, reply, run);
         }));
     }
 }

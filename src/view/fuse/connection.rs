@@ -10,6 +10,7 @@ use rustix::fs::ResolveFlags;
 
 use super::session::Session;
 use super::syscall_thread::{OwnMount, SyscallThread};
+use super::workers::has_idle_processor;
 use crate::error::Result;
 use crate::sys::mounts;
 use crate::view::filesystem::{Ino, Kernel, NameDrop, Syscall};
@@ -18,6 +19,7 @@ pub(super) struct Connection {
     notifier: Notifier,
     mount: OwnMount,
     syscalls: SyscallThread,
+    listings: SyscallThread,
 }
 
 impl Connection {
@@ -29,6 +31,7 @@ impl Connection {
         Ok(Self {
             notifier: session.notifier(),
             syscalls: SyscallThread::start(mount.clone())?,
+            listings: SyscallThread::start(mount.clone())?,
             mount,
         })
     }
@@ -76,6 +79,18 @@ impl Kernel for Connection {
 
     fn is_syscall_thread(&self, pid: u32) -> bool {
         pid == self.syscalls.thread_id()
+    }
+
+    fn list_directory(&self, path: &Path) -> rustix::io::Result<()> {
+        self.listings.make(Syscall::List(path.to_owned()))
+    }
+
+    fn is_listing_thread(&self, pid: u32) -> bool {
+        pid == self.listings.thread_id()
+    }
+
+    fn has_idle_processor(&self) -> bool {
+        has_idle_processor()
     }
 
     fn is_view(&self, device: (u32, u32)) -> bool {

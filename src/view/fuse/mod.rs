@@ -16,5 +16,4 @@ mod workers;
 pub(crate) use mount::Mount;
 pub(crate) use session::check_device;
 
-pub(crate) use crate::sys::mounts as table;
 pub(crate) use crate::view::filesystem::{Cache, Hooks, Options};

@@ -4,13 +4,14 @@
 //! waiting for an answer for ever, with `/dev/fuse` held open and the whole mount hung. The table
 //! starts empty: a copy of stderr would keep open the pipe of whoever ran `mount --detach`.
 
+use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{self, Receiver, Sender};
 
 use parking_lot::Mutex;
 use rustix::fs::{
-    AtFlags, CWD, FileType, Mode, OFlags, ResolveFlags, StatxFlags, Timespec, Timestamps,
+    AtFlags, CWD, FileType, Mode, OFlags, RawDir, ResolveFlags, StatxFlags, Timespec, Timestamps,
     UTIME_NOW, UTIME_OMIT,
 };
 use rustix::io::{Errno, Result};
@@ -120,8 +121,21 @@ impl OwnMount {
             // attributes.
             Syscall::Modify(path) => touch(path, UTIME_OMIT),
             Syscall::ChangeAttributes(path) => touch(path, UTIME_NOW),
+            Syscall::List(path) => self.list(path),
             Syscall::Visit(path) => self.open(path, ResolveFlags::empty()).map(drop),
         }
+    }
+
+    fn list(&self, path: &Path) -> Result<()> {
+        let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::CLOEXEC;
+        let found = self.open(path, ResolveFlags::empty())?;
+        let directory = rustix::fs::openat(found, c".", flags, Mode::empty())?;
+        let mut buffer = [MaybeUninit::uninit(); 32 << 10];
+        let mut entries = RawDir::new(&directory, &mut buffer);
+        while let Some(entry) = entries.next() {
+            entry?;
+        }
+        Ok(())
     }
 
     fn split<'a>(&self, path: &'a Path) -> Result<(OwnedFd, &'a std::ffi::OsStr)> {

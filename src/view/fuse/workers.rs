@@ -100,7 +100,7 @@ impl Drop for Turn<'_> {
 
 /// Whether every task that can run is running. Yielding would not do, since it gives way only
 /// within one scheduling group, and a daemon usually has a group to itself.
-fn has_idle_processor() -> bool {
+pub(super) fn has_idle_processor() -> bool {
     static MACHINE: LazyLock<Option<(File, usize)>> = LazyLock::new(|| {
         let processors = thread::available_parallelism().ok()?.get();
         Some((File::open("/proc/loadavg").ok()?, processors))

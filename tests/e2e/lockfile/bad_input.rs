@@ -9,6 +9,7 @@ const GO_HASH: &str = "h1:AAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAAA=";
 const UV: &str = "version = 1\n[[package]]\nname = \"app\"\nversion = \"1\"\nsource = { virtual = \".\" }\ndependencies = [{ name = \"a\" }]\n";
 
 #[test]
+#[allow(clippy::too_many_lines, reason = "it is one table of cases")]
 fn each_fault_in_a_lockfile_is_named() {
     let project = Project::new();
     let npm = |key: &str, entry| {

@@ -144,7 +144,7 @@ fn a_save_that_has_returned_is_never_followed_by_the_outdated_content() {
         let is_outdated = |version: &u64| {
             mount.wait();
             let old = fs::read(&file).ok();
-            if version % 2 == 0 {
+            if version.is_multiple_of(2) {
                 sandbox.write("../next", version.to_string());
                 fs::rename(sandbox.path("next"), &source).unwrap();
             } else {

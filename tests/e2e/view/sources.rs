@@ -184,7 +184,10 @@ fn two_hundred_thousand_files_are_read_with_a_thousand_descriptors() {
     let point = sandbox.path("view");
     let mut command = sandbox.command("sh");
     command
-        .args(["-c", r#"ulimit -n 1024 && exec turnkey mount "$0""#])
+        .args([
+            "-c",
+            r#"ulimit -n 1024 && exec turnkey mount --cache=full "$0""#,
+        ])
         .arg(&point);
     let view = View::guard(sandbox.start_mount_with(&mut command, &point));
     let mut bytes = 0;
@@ -256,7 +259,7 @@ fn excludes_and_outputs_follow_the_configuration() {
 }
 
 #[test]
-fn a_sweep_of_reads_never_undoes_a_write() {
+fn a_scan_of_reads_never_undoes_a_write() {
     let sandbox = plain();
     (0..300).for_each(|n| sandbox.write(format!("d/{n}"), [b'o'; 4096]));
     let view = View::new(&sandbox, &[]);
@@ -266,7 +269,7 @@ fn a_sweep_of_reads_never_undoes_a_write() {
     thread::scope(|scope| {
         scope.spawn(|| {
             read.iter()
-                .for_each(|name| assert_eq!(text(directory.join(name)).len(), 4096))
+                .for_each(|name| assert_eq!(text(directory.join(name)).len(), 4096));
         });
         for name in written {
             read_write(directory.join(name))

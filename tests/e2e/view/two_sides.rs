@@ -99,7 +99,7 @@ fn renames_in_a_cell_do_not_stall_its_switches() {
             "a",
             &[("same", ""), ("d/version", &version.to_string())],
             "",
-        )
+        );
     };
     set(0);
     let view = View::new(&sandbox, &[]);

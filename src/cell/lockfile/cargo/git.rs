@@ -182,7 +182,7 @@ fn merge_dependency(own: &Value, shared: &Value) -> Value {
             ("workspace", ..)
             | ("default-features" | "default_features", _, Value::Boolean(false)) => {}
             ("features", Some(Value::Array(features)), Value::Array(more)) => {
-                features.extend(more.clone())
+                features.extend(more.clone());
             }
             _ => {
                 merged.insert(key.clone(), value.clone());

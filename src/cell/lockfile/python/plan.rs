@@ -67,15 +67,16 @@ impl Plan for Wheels<'_> {
         } = &self.selection.wheels[at];
         let archive = match location {
             Location::Path(path) => fetcher.local(path, checksum)?,
-            Location::Url(url) => match fetcher.cached(in_pip_cache(url), checksum) {
-                Some(file) => file,
-                None => {
+            Location::Url(url) => {
+                if let Some(file) = fetcher.cached(in_pip_cache(url), checksum) {
+                    file
+                } else {
                     let indexes = self
                         .indexes
                         .get_or_init(|| Indexes::load(&self.project.directory()));
                     fetcher.download(url, indexes.authorization(url, index.as_deref()), checksum)?
                 }
-            },
+            }
         };
         unpack_wheel(&archive, fetcher.job, writer)
     }

@@ -71,15 +71,12 @@ impl Archive<'_> {
         transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<(Effective, Manifest)> {
-        let (file, sha256, before) = match &self.place {
-            Place::Path(path) => {
-                let (file, sha256, before) = self.open_verified(path, job)?;
-                (file, sha256, Some(before))
-            }
-            _ => {
-                let (file, sha256) = self.through_cache(job)?;
-                (file, sha256, None)
-            }
+        let (file, sha256, before) = if let Place::Path(path) = &self.place {
+            let (file, sha256, before) = self.open_verified(path, job)?;
+            (file, sha256, Some(before))
+        } else {
+            let (file, sha256) = self.through_cache(job)?;
+            (file, sha256, None)
         };
         job.note(&format!("unpacking {}", self.location));
         let tree = unpack(&file, transaction, job).map_err(|error| error.about(self.location))?;

@@ -158,7 +158,7 @@ impl Snapshot {
         }
         match &mut self.changes {
             Some(changes) => {
-                changes.read_into(&mut self.dirty, |path| scope.skips(&scope.real(path)))
+                changes.read_into(&mut self.dirty, |path| scope.skips(&scope.real(path)));
             }
             None => self.dirty.is_whole = true,
         }

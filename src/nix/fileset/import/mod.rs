@@ -14,5 +14,5 @@ mod store;
 mod transport;
 
 pub(super) use listing::Listing;
-pub(crate) use store::{Imported, add_roots, import_directory, import_directory_with_references};
+pub(crate) use store::{Imported, add_roots, import_directory};
 pub(super) use store::{import, store_dir, store_path};

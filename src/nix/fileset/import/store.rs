@@ -38,12 +38,8 @@ impl Imported {
 }
 
 /// Adds all of `directory` to the store under `name`, empty directories included. It blocks.
-pub(crate) fn import_directory(directory: &Path, name: &str) -> Result<Imported> {
-    import_directory_with_references(directory, name, &[])
-}
-
-/// Like [`import_directory`], for a tree that needs the store paths `references` to stay.
-pub(crate) fn import_directory_with_references(
+/// The tree needs the store paths `references` to stay.
+pub(crate) fn import_directory(
     directory: &Path,
     name: &str,
     references: &[PathBuf],

@@ -60,7 +60,7 @@ impl EventRaiser {
             }
             match outcome {
                 Err(error) if !links.is_empty() => {
-                    tracing::trace!("an event was not raised: {error}")
+                    tracing::trace!("an event was not raised: {error}");
                 }
                 _ => return,
             }

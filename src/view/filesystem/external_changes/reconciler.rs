@@ -104,7 +104,7 @@ impl Reconciler {
             }
             // On a kernel that cannot expire a name, a working directory would lose its path.
             Some(_) if changed.now.is_some_and(|now| now.is_directory()) => {
-                name = OsStr::new(NO_NAME)
+                name = OsStr::new(NO_NAME);
             }
             Some(_) => {}
         }

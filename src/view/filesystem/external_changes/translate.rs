@@ -75,7 +75,7 @@ pub(super) fn translate(table: &InodeTable, events: &[&Event]) -> Vec<SyntheticE
                 is_directory,
             }),
             None if event.flags.contains(ReadFlags::MODIFY) => {
-                translated.push(SyntheticEvent::Modify(location))
+                translated.push(SyntheticEvent::Modify(location));
             }
             None if event.flags.contains(ReadFlags::ATTRIB) => {
                 translated.push(SyntheticEvent::ChangeAttributes(location));

@@ -24,7 +24,7 @@ pub(crate) struct Content {
     repo: PathBuf,
     table: SharedTable,
     descriptors: Descriptors,
-    readahead: Readahead,
+    readahead: Arc<Readahead>,
     is_closed: AtomicBool,
 }
 
@@ -37,7 +37,7 @@ enum Location {
 }
 
 impl Content {
-    pub(crate) fn new(repo: PathBuf, descriptors: Descriptors, readahead: Readahead) -> Self {
+    pub(crate) fn new(repo: PathBuf, descriptors: Descriptors, readahead: Arc<Readahead>) -> Self {
         Self {
             repo,
             table: descriptors.table.clone(),

@@ -4,7 +4,7 @@
 //! good whatever is added or removed, on any filesystem, and across a switch.
 
 use std::collections::VecDeque;
-use std::ffi::OsString;
+use std::ffi::{OsStr, OsString};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -18,6 +18,10 @@ pub(super) const DOTS: u64 = 2;
 /// How many unfinished listings are kept.
 const MAX_UNFINISHED: usize = 16;
 
+pub(crate) fn listing_offset(name: &OsStr) -> u64 {
+    (hash(name) >> 2) + DOTS + 1
+}
+
 /// Names with their offsets, in order.
 pub(super) type Listing = Arc<[(u64, OsString)]>;
 
@@ -27,7 +31,7 @@ pub(super) struct Listings(Mutex<VecDeque<(Ino, Listing)>>);
 
 impl Listings {
     pub(super) fn start(&self, ino: Ino, names: Vec<OsString>) -> Listing {
-        let with_offset = |name: OsString| ((hash(&name) >> 2) + DOTS + 1, name);
+        let with_offset = |name: OsString| (listing_offset(&name), name);
         let mut entries: Vec<_> = names.into_iter().map(with_offset).collect();
         entries.sort_unstable();
         entries.dedup();

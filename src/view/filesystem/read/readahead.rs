@@ -12,16 +12,13 @@ use rustix::buffer::spare_capacity;
 use rustix::fs::{AtFlags, Mode, OFlags, ResolveFlags, StatxFlags};
 use rustix::io::Result;
 
+use super::scan_detector::ScanDetector;
 use crate::view::filesystem::attr::Ino;
 use crate::view::filesystem::disk::Descriptors;
 use crate::view::filesystem::kernel_cache::KernelCache;
-use crate::view::filesystem::options::Cache;
 use crate::view::filesystem::stat::Stat;
-use crate::view::filesystem::table::{Name, SharedTable};
+use crate::view::filesystem::table::{Name, Node, SharedTable};
 
-/// This many first reads, each within `GAP` of the last, make a scan.
-const SCAN_LENGTH: u32 = 3;
-const GAP: Duration = Duration::from_millis(20);
 /// How long a read may be kept waiting, which matters when the disk is cold.
 const BUDGET: Duration = Duration::from_millis(2);
 
@@ -30,68 +27,78 @@ pub(crate) struct Readahead {
     descriptors: Descriptors,
     kernel: Arc<KernelCache>,
     scan: Mutex<ScanDetector>,
-}
-
-#[derive(Default)]
-struct ScanDetector {
-    last_read: Option<Instant>,
-    length: u32,
-}
-
-impl ScanDetector {
-    /// Notes a first read, and says whether it is part of a scan.
-    fn note_read(&mut self) -> bool {
-        let previous = self.last_read.replace(Instant::now());
-        if previous.is_none_or(|previous| previous.elapsed() >= GAP) {
-            self.length = 0;
-        }
-        self.length = self.length.saturating_add(1);
-        self.length >= SCAN_LENGTH
-    }
+    /// Told of a directory in a cell whose whole tree seems to be wanted.
+    on_tree_scan: Box<dyn Fn(Ino) + Send + Sync>,
 }
 
 impl Readahead {
-    pub(crate) fn new(descriptors: Descriptors, kernel: Arc<KernelCache>) -> Self {
+    pub(crate) fn new(
+        descriptors: Descriptors,
+        kernel: Arc<KernelCache>,
+        on_tree_scan: Box<dyn Fn(Ino) + Send + Sync>,
+    ) -> Self {
         Self {
             table: descriptors.table.clone(),
             descriptors,
             kernel,
             scan: Mutex::default(),
+            on_tree_scan,
         }
     }
 
     pub(super) fn note_read(&self, ino: Ino) {
-        let Some(parent) = self.table.lock().mark_read(ino) else {
+        let mut table = self.table.lock();
+        let Some(parent) = table.mark_read(ino).filter(|_| self.kernel.caches()) else {
             return;
         };
-        if self.kernel.mode == Cache::None || !self.scan.lock().note_read() {
+        let is_on_disk = table.is_on_disk(ino);
+        let mut directories: Vec<_> = table.ancestors(parent).map(|(ino, _)| ino).collect();
+        drop(table);
+        directories.reverse();
+        let mut scan = self.scan.lock();
+        if !scan.note_read(directories) {
             return;
+        }
+        let tree = scan.take_new_tree();
+        drop(scan);
+        if let Some(tree) =
+            tree.filter(|&tree| self.table.lock().get(tree).is_ok_and(Node::is_indexed))
+        {
+            (self.on_tree_scan)(tree);
         }
         let Some(_turn) = self.kernel.lock_pages(Duration::ZERO) else {
             return;
         };
-        if self.table.lock().is_on_disk(ino) {
+        if is_on_disk {
             self.store_from_disk(parent);
         } else {
-            self.store_from_tree(parent);
+            self.store_from_tree(parent, BUDGET);
         }
     }
 
+    pub(crate) fn is_scanning(&self) -> bool {
+        self.scan.lock().is_scanning()
+    }
+
     /// The unread files of a directory, for as long as the budget lasts.
-    fn unread(&self, directory: Ino) -> impl Iterator<Item = (Ino, Name)> {
+    fn unread(&self, directory: Ino, budget: Duration) -> impl Iterator<Item = (Ino, Name)> {
         let start = Instant::now();
         std::iter::from_fn(move || {
-            (start.elapsed() < BUDGET).then(|| self.table.lock().next_unread(directory))?
+            (start.elapsed() < budget).then(|| self.table.lock().next_unread(directory))?
         })
     }
 
-    fn store_from_tree(&self, directory: Ino) -> Option<()> {
+    /// Stores the unread small files of a directory in a cell, and gives the memory that they take.
+    pub(crate) fn store_from_tree(&self, directory: Ino, budget: Duration) -> Option<u64> {
+        let mut unread = self.unread(directory, budget).peekable();
+        unread.peek()?;
         let (tree, path) = self.table.lock().entry(directory).ok()?;
         let flags = OFlags::RDONLY | OFlags::CLOEXEC;
         let stored = rustix::fs::open(tree.real_path(&path)?, flags, Mode::empty()).ok()?;
         let listed = tree.find(&path)?;
         let mut buffer = Vec::new();
-        for (ino, name) in self.unread(directory) {
+        let mut total = 0;
+        for (ino, name) in unread {
             // After a switch, or an edit, the node may be for another file than this tree's.
             if !self.table.lock().is_unedited_entry_of(ino, &tree) {
                 continue;
@@ -106,9 +113,10 @@ impl Readahead {
             rustix::io::read(file, spare_capacity(&mut buffer)).ok()?;
             if buffer.len() as u64 == entry.size() {
                 self.kernel.store(ino, &buffer);
+                total += entry.size().next_multiple_of(4096);
             }
         }
-        Some(())
+        Some(total)
     }
 
     fn store_from_disk(&self, directory: Ino) -> Option<()> {
@@ -117,7 +125,7 @@ impl Readahead {
         let in_view = self.kernel.open_directory(&path).ok()?;
         let flags =
             OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::CLOEXEC;
-        for (ino, name) in self.unread(directory) {
+        for (ino, name) in self.unread(directory, BUDGET) {
             let Some(_lease) = take_read_lease(&in_view, &name, ino) else {
                 continue;
             };

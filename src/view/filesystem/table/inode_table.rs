@@ -260,6 +260,11 @@ impl InodeTable {
             .collect()
     }
 
+    pub(crate) fn child_count(&self, parent: Ino) -> usize {
+        self.directory(parent)
+            .map_or(0, |directory| directory.children.len())
+    }
+
     /// `top` and every known node below it, each directory before what is in it.
     pub(crate) fn subtree(&self, top: Ino) -> Vec<Ino> {
         let mut nodes = vec![top];
@@ -465,7 +470,18 @@ impl InodeTable {
     /// Gives the file's directory, if this is its first read.
     pub(crate) fn mark_read(&mut self, ino: Ino) -> Option<Ino> {
         let node = self.nodes.get_mut(&ino)?;
-        std::mem::take(&mut node.unread).then_some(node.links.last()?.parent)
+        let parent = std::mem::take(&mut node.unread).then_some(node.links.last()?.parent)?;
+        self.directory_mut(parent)?.was_read = true;
+        Some(parent)
+    }
+
+    /// The directories from `top` down that have a known entry, and whether a file in each was read.
+    pub(crate) fn used_directories(&self, top: Ino) -> Vec<(Ino, bool)> {
+        let is_used = |ino: Ino| {
+            let directory = self.directory(ino)?;
+            (!directory.children.is_empty()).then_some((ino, directory.was_read))
+        };
+        self.subtree(top).into_iter().filter_map(is_used).collect()
     }
 
     /// Takes the next unread file of a directory.

@@ -68,6 +68,8 @@ pub(crate) struct Directory {
     pub(super) watch: Option<WatchId>,
     /// Its unread files, in the order in which they were listed.
     pub(super) unread: VecDeque<Ino>,
+    /// A program has read a file in it.
+    pub(super) was_read: bool,
 }
 
 pub(crate) enum Body {

@@ -56,9 +56,10 @@ impl FileWriter {
             if write.drop_privileges {
                 drop_privileges(handle)?;
             }
-            with_writer(handle, |file| match write.offset {
-                Some(offset) => rustix::io::pwrite(file, data, offset),
-                None => {
+            with_writer(handle, |file| {
+                if let Some(offset) = write.offset {
+                    rustix::io::pwrite(file, data, offset)
+                } else {
                     let data = [std::io::IoSlice::new(data)];
                     rustix::io::pwritev2(file, &data, 0, rustix::io::ReadWriteFlags::APPEND)
                 }

@@ -13,12 +13,11 @@ pub(super) fn take_from_url(url: &mut Url) -> Result<Option<String>, Failure> {
     }
     let decode = |text| percent_decode_str(text).collect::<Vec<u8>>();
     let user = decode(url.username());
-    let password = match url.password() {
-        Some(password) => decode(password),
-        None => {
-            let login = netrc::find(url, Some(&String::from_utf8_lossy(&user)))?;
-            login.unwrap_or_default().password.into_bytes()
-        }
+    let password = if let Some(password) = url.password() {
+        decode(password)
+    } else {
+        let login = netrc::find(url, Some(&String::from_utf8_lossy(&user)))?;
+        login.unwrap_or_default().password.into_bytes()
     };
     // These fail only for a URL without a host, which has no user either.
     let _ = url.set_username("");
