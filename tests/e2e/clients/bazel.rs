@@ -5,7 +5,7 @@
 use std::{env, fs};
 
 use super::example::Example;
-use crate::harness::{Mount, Run, eventually};
+use crate::harness::{Mount, Run, Sandbox, eventually};
 
 const BUILD: &str = "bazel build //:app && cat bazel-bin/app.txt";
 
@@ -94,27 +94,61 @@ fn a_switch_during_a_build_poisons_no_cache(example: &Example, mount: &Mount<'_>
     assert_eq!(example.sh(&format!("bazel clean; {script}")).ok(), "one");
 }
 
+/// `lib` depends on the cell `inner`, which the root module does not name. The rules of `inner`
+/// come from `build_file`, and need a dependency of its own and one of the root module's.
+fn add_cells_with_dependencies(sandbox: &Sandbox) {
+    let append = |path: &str, text: &str| sandbox.write(path, sandbox.read(path) + text);
+    append(
+        "turnkey.toml",
+        "[cells.lib]\npath = 'third-party/lib'\n\
+         [cells.inner]\npath = 'third-party/inner'\nbuild_file = 'inner.BUILD'\n",
+    );
+    append(
+        "MODULE.bazel",
+        "bazel_dep(name = 'rules')\nlocal_path_override(module_name = 'rules', path = 'rules')\n",
+    );
+    for (path, text) in [
+        ("rules/MODULE.bazel", "module(name = 'rules')"),
+        ("rules/BUILD", ""),
+        ("rules/defs.bzl", "TOUCH = 'touch $@'"),
+        (
+            "third-party/lib/MODULE.bazel",
+            "module(name = 'my-lib')\nbazel_dep(name = 'my-inner', version = '1', repo_name = 'i')",
+        ),
+        (
+            "third-party/lib/BUILD",
+            "genrule(name = 'g', outs = ['out'], cmd = 'touch $@',
+                srcs = ['@my-lib//:BUILD', '@greeting//:all_files', '@i//:g'])",
+        ),
+        (
+            "third-party/inner/MODULE.bazel",
+            "module(name = 'my-inner')\n\
+             bazel_dep(name = 'platforms', version = '0.0.7', repo_name = 'p')",
+        ),
+        (
+            "inner.BUILD",
+            "load('@rules//:defs.bzl', 'TOUCH')\n\
+             genrule(name = 'g', outs = ['out'], cmd = select({'@p//os:linux': TOUCH}),
+                visibility = ['//visibility:public'])",
+        ),
+    ] {
+        sandbox.write(path, text);
+    }
+}
+
 #[test]
 fn commands_share_a_server_and_cells_see_modules_and_odd_names() {
     let Some(example) = example() else { return };
     let setup = r#"
         sed -i 's|.turnkey/cells/.bazel|../turnkey|; s|"greeting")|"greeting", "lib")|' MODULE.bazel
         sed -i '/in_place/d' turnkey.toml
-        printf '[cells.lib]\npath = "third-party/lib"\n' >>turnkey.toml
         cd third-party/greeting
         mkdir BUILD @types include
         touch BUILD/x @types/a 'with space' 'é"%s' WORKSPACE.md .hidden 'Some::Module' 'a\b' include/h
         ln -s . include/loop
         ln -s ../message include/link"#;
     example.sh(setup).ok();
-    let module = "module(name = 'my-lib')\nbazel_dep(name = 'platforms', version = '0.0.7', repo_name = 'p')";
-    let rules =
-        "genrule(name = 'g', srcs = ['@my-lib//:BUILD', '@greeting//:all_files'], outs = ['out'],
-        cmd = select({'@p//os:linux': 'touch $@'}))";
-    example
-        .sandbox
-        .write("third-party/lib/MODULE.bazel", module);
-    example.sandbox.write("third-party/lib/BUILD", rules);
+    add_cells_with_dependencies(&example.sandbox);
 
     let exec = |script: &str| example.sh(&format!("turnkey exec -- sh -c '{script}'"));
     assert_eq!(exec(BUILD).ok(), "hello\n");

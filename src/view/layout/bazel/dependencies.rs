@@ -4,41 +4,21 @@
 //! Bazel ignores its own `MODULE.bazel`. So `turnkey` depends on whatever the root module and the
 //! cells do.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fmt::Write;
 use std::path::{Path, PathBuf};
 
-use super::module_file::{Module, ModuleFile};
-use crate::sys::{lexical, text};
+use super::cell_modules::CellModules;
+use super::module_file::{FILE_NAME, Module, ModuleFile, read};
+use crate::sys::lexical;
 use crate::view::layout::Project;
-
-const FILE_NAME: &str = "MODULE.bazel";
 
 pub(super) fn module_file(project: &Project<'_>, inputs: &mut BTreeSet<PathBuf>) -> String {
     let (root_text, root_dependencies) = read_root(project.repo, inputs);
-    let (mut wanted, mut own_names) = (Vec::new(), Vec::new());
-    // The cell that is each module, by the module's name.
-    let mut providers: BTreeMap<String, &str> = BTreeMap::new();
-    for (name, tree) in &project.cells {
-        let cell = name.as_str();
-        providers.insert(cell.into(), cell);
-        // A cell that Bazel does not use must not make it fetch anything.
-        let quoted = [format!("\"{cell}\""), format!("'{cell}'")];
-        if !quoted.iter().any(|name| root_text.contains(name)) {
-            continue;
-        }
-        let path = tree.and_then(|tree| tree.real_path(Path::new(FILE_NAME)));
-        let file = ModuleFile::parse(&path.as_deref().map(read).unwrap_or_default());
-        if let Some(module) = file.module {
-            providers.entry(module.name.clone()).or_insert(cell);
-            own_names.push(module);
-        }
-        let needed = file.dependencies.into_iter();
-        wanted.extend(needed.filter(|module| !module.dev_dependency));
-    }
-
-    wanted.extend(own_names);
-    let (of_cells, mut others): (Vec<_>, Vec<_>) = wanted
+    let cells = CellModules::read(project, &root_text);
+    let providers = &cells.providers;
+    let (of_cells, mut others): (Vec<_>, Vec<_>) = cells
+        .wanted()
         .into_iter()
         .partition(|module| providers.contains_key(&module.name));
     // Without a version a module needs an override, and only the root module's overrides count.
@@ -96,11 +76,6 @@ fn read_root(repo: &Path, inputs: &mut BTreeSet<PathBuf>) -> (String, Vec<Module
     }
     inputs.append(&mut seen);
     (all_text, dependencies)
-}
-
-/// A file that cannot be read counts as empty, which at worst makes Bazel name a missing repository.
-fn read(path: &Path) -> String {
-    text::read_optional(path).ok().flatten().unwrap_or_default()
 }
 
 /// Bazel allows one dependency on each module. It gets the first name and the highest version.

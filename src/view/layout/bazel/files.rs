@@ -85,11 +85,20 @@ fn ignore_the_mount(project: &Project<'_>, plan: &mut Plan, inputs: &mut BTreeSe
             return;
         }
         let own = text::read_optional(&project.repo.join(name));
-        if own.is_ok_and(|text| text.is_some_and(|text| text.contains(needed))) {
+        if own
+            .is_ok_and(|text| text.is_some_and(|text| names_the_mount(&text, project.cells_dir())))
+        {
             return;
         }
     }
     tracing::warn!(
         "Bazel's `//...` will descend into the cells\nhint: add the line `{needed}` to .bazelignore"
     );
+}
+
+/// Whether a `.bazelignore` or a `REPO.bazel` names `mount`, or a directory that it is in.
+fn names_the_mount(text: &str, mount: &Path) -> bool {
+    let lines = text.lines().filter(|line| !line.starts_with('#'));
+    let mut words = lines.flat_map(|line| line.trim().split(['"', '\'']));
+    words.any(|word| !word.is_empty() && mount.starts_with(word))
 }

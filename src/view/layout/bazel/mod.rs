@@ -5,6 +5,7 @@
 //! build can neither mix generations nor put a new output in a cache under an old key. The list of
 //! links lies in a directory that the gate treats as the cell's, so the policy still holds.
 
+mod cell_modules;
 mod dependencies;
 mod files;
 mod links;

@@ -5,9 +5,14 @@
 //! then says which repository a cell cannot see.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 use std::sync::LazyLock;
 
 use regex::Regex;
+
+use crate::sys::text;
+
+pub(super) const FILE_NAME: &str = "MODULE.bazel";
 
 /// A module, as another one depends on it or as it names itself.
 #[derive(Debug, Clone, PartialEq)]
@@ -64,6 +69,11 @@ impl ModuleFile {
         }
         file
     }
+}
+
+/// A file that cannot be read counts as empty, which at worst makes Bazel name a missing repository.
+pub(super) fn read(path: &Path) -> String {
+    text::read_optional(path).ok().flatten().unwrap_or_default()
 }
 
 /// The two groups of each match.
