@@ -55,28 +55,34 @@ fn script(definition: &'static Command, shell: Shell) -> String {
     let mut command = visible(definition, shell);
     let mut generated = Vec::new();
     clap_complete::generate(shell, &mut command, "turnkey", &mut generated);
-    let mut script = String::from_utf8_lossy(&generated).into_owned();
+    let script = String::from_utf8_lossy(&generated).into_owned();
     match shell {
         Shell::Bash => script.replace(CELLS_PLACEHOLDER, &format!("$({LIST_CELLS})")),
         Shell::Zsh => script.replace(
             &format!("({CELLS_PLACEHOLDER})"),
             &format!("{{compadd -- $({LIST_CELLS})}}"),
         ),
-        Shell::Fish => {
-            // clap_complete offers fish nothing for positional arguments.
-            for subcommand in command.get_subcommands() {
-                if subcommand.get_arguments().any(takes_a_cell) {
-                    let name = subcommand.get_name();
-                    let _ = writeln!(
-                        script,
-                        "complete -c turnkey -n '__fish_seen_subcommand_from {name}' -f -a '({LIST_CELLS})'"
-                    );
-                }
-            }
-            script
-        }
+        Shell::Fish => script + &fish_cells(&command),
         _ => script,
     }
+}
+
+/// The lines that offer cell names in fish, where `clap_complete` offers nothing for a positional
+/// argument.
+fn fish_cells(command: &Command) -> String {
+    let mut lines = String::new();
+    for subcommand in command.get_subcommands() {
+        let name = subcommand.get_name();
+        for argument in subcommand.get_arguments().filter(|it| takes_a_cell(it)) {
+            let option = argument.get_long().map(|long| format!("-l {long} -r "));
+            let _ = writeln!(
+                lines,
+                "complete -c turnkey -n '__fish_seen_subcommand_from {name}' {}-f -a '({LIST_CELLS})'",
+                option.unwrap_or_default()
+            );
+        }
+    }
+    lines
 }
 
 /// A copy of `command` without its hidden flags and subcommands, which `clap_complete` would offer.
@@ -111,8 +117,9 @@ fn with_values(argument: Arg, shell: Shell) -> Arg {
     }
 }
 
+/// `NAME` is a cell or a step.
 fn takes_a_cell(argument: &Arg) -> bool {
-    takes(argument, "CELL")
+    takes(argument, "CELL") || takes(argument, "NAME")
 }
 
 fn takes(argument: &Arg, value_name: &str) -> bool {
