@@ -6,6 +6,7 @@
   gitMinimal,
   nix,
   libarchive,
+  openssl,
   unzip,
   zip,
   zstd,
@@ -46,6 +47,7 @@ rustPlatform.buildRustPackage {
   nativeCheckInputs = [
     gitMinimal
     libarchive
+    openssl
     unzip
     zip
     zstd

@@ -3,6 +3,8 @@
 pkgs.mkShell {
   inputsFrom = [ turnkey ];
   packages = turnkey.nativeCheckInputs ++ [
+    pkgs.actionlint
+    pkgs.cargo-deny
     pkgs.clippy
     pkgs.nixfmt
     pkgs.rust-analyzer
@@ -12,6 +14,7 @@ pkgs.mkShell {
     # What the end-to-end tests run.
     pkgs.bashInteractive
     pkgs.direnv
+    pkgs.fish
     pkgs.go
     pkgs.inotify-tools
     pkgs.nix
@@ -20,6 +23,7 @@ pkgs.mkShell {
     pkgs.sqlite
     pkgs.systemd
     pkgs.util-linux
+    pkgs.uv
     pkgs.watchman
     # The tests' builders get this one program. Its links would hide the real coreutils.
     (pkgs.pkgsStatic.busybox.override { enableAppletSymlinks = false; })

@@ -14,9 +14,12 @@ let
 
   pkgs =
     lib.genAttrs [
+      "actionlint"
       "bashInteractive"
+      "cargo-deny"
       "clippy"
       "direnv"
+      "fish"
       "git"
       "gitMinimal"
       "glibcLocales"
@@ -28,6 +31,7 @@ let
       "nixfmt"
       "nixfmt-tree"
       "nodejs"
+      "openssl"
       "python3"
       "rust-analyzer"
       "rustfmt"
@@ -36,6 +40,7 @@ let
       "systemd"
       "unzip"
       "util-linux"
+      "uv"
       "watchman"
       "zip"
       "zstd"

@@ -14,7 +14,7 @@
           inherit name;
           system = "@system@";
           builder = "/bin/sh";
-          PATH = "/bin:/usr/bin";
+          PATH = "/bin:/usr/bin:/run/current-system/sw/bin";
           args = [ "-ec" ''
             echo building ${name}
             hold=${quote "@holds@/${name}"}
