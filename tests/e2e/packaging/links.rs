@@ -20,7 +20,7 @@ fn a_view_of_links_has_the_same_layout_and_follows_the_configuration() {
     assert!(sandbox.mount_points().is_empty());
     assert_eq!(
         listing(),
-        ".buckconfig .buckroot bin buck-out external root\n"
+        ".buck2 .buckconfig .buckroot bin buck-out external root\n"
     );
     assert!(mount.read(".buckconfig").contains("a = external/a\n"));
     let script = r#"tool; cat "$TURNKEY_VIEW/external/a/version""#;
