@@ -68,14 +68,7 @@ impl FlakeFile {
     /// The paths of the inputs that are given relative to this flake.
     pub(super) fn relative_inputs(&self) -> Vec<PathBuf> {
         let mut paths = Vec::new();
-        for (attributes, value) in &self.leaves {
-            let is_location = attributes
-                .last()
-                .is_some_and(|it| it == "url" || it == "path");
-            let Some(url) = literal(value).filter(|_| attributes[0] == "inputs" && is_location)
-            else {
-                continue;
-            };
+        for url in self.input_locations() {
             let location = url.split(['?', '#']).next().unwrap_or_default();
             let path = location.strip_prefix("path:");
             let path = path.or(Some(location).filter(|location| location.starts_with('.')));
@@ -84,6 +77,23 @@ impl FlakeFile {
             }
         }
         paths
+    }
+
+    /// Whether any input lies on this machine. Unless it is locked, Nix reads it as it is now.
+    pub(super) fn has_local_inputs(&self) -> bool {
+        self.input_locations().any(|url| {
+            url.starts_with(['.', '/']) || url.starts_with("path:") || url.contains("file:")
+        })
+    }
+
+    fn input_locations(&self) -> impl Iterator<Item = String> {
+        let location = |(attributes, value): &(Vec<String>, ast::Expr)| match &attributes[..] {
+            [top, .., last] if top == "inputs" && (last == "url" || last == "path") => {
+                literal(value)
+            }
+            _ => None,
+        };
+        self.leaves.iter().filter_map(location)
     }
 
     /// The settings in `nixConfig`, with their values as Nix's command line takes them.
@@ -110,9 +120,10 @@ fn literal(expression: &ast::Expr) -> Option<String> {
             let items: Option<Vec<String>> = list.items().map(|item| literal(&item)).collect();
             Some(items?.join(" "))
         }
-        ast::Expr::Literal(_) | ast::Expr::Ident(_) | ast::Expr::PathRel(_) => {
-            Some(expression.syntax().to_string())
-        }
+        ast::Expr::Literal(_)
+        | ast::Expr::Ident(_)
+        | ast::Expr::PathRel(_)
+        | ast::Expr::PathAbs(_) => Some(expression.syntax().to_string()),
         _ => None,
     }
 }
@@ -142,6 +153,7 @@ mod tests {
         let mut inputs = flake.relative_inputs();
         inputs.sort();
         assert_eq!(inputs, ["./a", "./b"].map(PathBuf::from));
+        assert!(flake.has_local_inputs());
         let settings = [("extra-substituters", "a b"), ("max-jobs", "2")];
         let settings = settings.map(|(name, value)| (name.to_owned(), value.to_owned()));
         assert_eq!(flake.nix_config(), settings.into());

@@ -40,7 +40,7 @@ pub(super) fn read_code(file: &Path) -> String {
 /// Whether `code` may ask if `self` has a Git attribute, without going on to use it.
 pub(super) fn tests_for_commit(code: &str) -> bool {
     static TEST: LazyLock<Regex> =
-        LazyLock::new(|| regex(r#"\?\s*"?(GIT)\b|hasAttr\s+"(GIT)"|attrNames\s+self\b"#));
+        LazyLock::new(|| regex(r#"\?\s*"?(GIT)([^\w=]|$)|hasAttr\s+"(GIT)"|attrNames\s+self\b"#));
     static USE: LazyLock<Regex> = LazyLock::new(|| regex(r"then\s+\S*\.(GIT)\b"));
     code.lines()
         .any(|line| TEST.is_match(line) && !USE.is_match(line))
@@ -87,6 +87,7 @@ mod tests {
     #[test]
     fn common_code_gives_no_hint() {
         let code = r#"version = if self ? rev then self.rev else self.dirtyRev or "dirty";
+            inputs.dep.url = "git+https://example.org/dep?rev=abc";
             src = fetchFromGitHub { rev = "v1"; }; id = hashString "sha256" (readFile "${self}/x");"#;
         assert!(!tests_for_commit(code) && !hashes_own_path(code));
         assert!(tests_for_commit(

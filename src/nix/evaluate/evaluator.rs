@@ -4,16 +4,16 @@ use std::collections::{BTreeMap, HashMap};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::copied_flake::CopiedFlake;
+use super::copied::CopiedFlake;
 use super::files;
 use super::item::{Answer, Found, Item, Key, Question};
 use super::local_flake::LocalFlake;
 use super::run::{Outcome, decide_all, fail_all};
 use super::session::Session;
 use super::whole_flake::WholeFlake;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::nix::derivation::Derivation;
-use crate::nix::observe::{Aspect, FileKind, Method, Trace, Value, tracer};
+use crate::nix::observe::{Aspect, FileKind, Method, Subject, Trace, Value, tracer};
 
 /// How many files a hint names.
 const MAX_NAMED: usize = 5;
@@ -87,12 +87,12 @@ pub(crate) fn evaluate_flake(
     }
     let mut directory = local.as_ref().map(|flake| flake.directory.clone());
     if let Some(items) = queues.remove(&Method::WholeTree) {
-        let whole = WholeFlake::new(session, location, local.as_ref(), &items);
+        let mut whole = WholeFlake::new(session, location, local.as_ref(), &items);
         directory = directory.or(whole.as_ref().ok().and_then(|it| it.directory.clone()));
         let decided = decide_all(items, |items, mode| {
             let attempted = whole
-                .as_ref()
-                .map_err(Error::clone)
+                .as_mut()
+                .map_err(|error| error.clone())
                 .and_then(|it| it.attempt(items, mode));
             attempted.unwrap_or_else(|error| fail_all(items, &error, fallback()))
         });
@@ -157,7 +157,8 @@ fn collect(
 }
 
 fn code_is_unchanged(session: &Session<'_>, trace: &Trace) -> bool {
-    let mut code = trace.observations.iter().filter(|it| it.subject.is_code());
+    let is_code = |subject: &Subject| subject.is_code() || subject.path.ends_with("flake.lock");
+    let mut code = trace.observations.iter().filter(|it| is_code(&it.subject));
     code.all(|observation| session.inspector.holds(observation, session.exclusions))
 }
 
@@ -232,7 +233,7 @@ fn untracked_hint(session: &Session<'_>, trace: &Trace, length: usize) -> Option
         let subject = &observation.subject;
         if subject.git.is_some()
             && observation.value == Value::Kind(FileKind::Absent)
-            && !subject.path.ends_with(".git")
+            && !subject.is_of_git()
             && session.inspector.kind(&subject.path, None) != FileKind::Absent
         {
             let path = subject

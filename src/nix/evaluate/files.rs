@@ -4,7 +4,7 @@ use serde_json::json;
 
 use super::code_hints::{self, read_code};
 use super::item::{Item, Key, Question};
-use super::run::{Mode, Outcome, Run};
+use super::run::{INCOMPLETE_TRACE, Mode, Outcome, Run, Tracing};
 use super::session::Session;
 use super::trace_builder::TraceBuilder;
 use crate::error::Result;
@@ -30,7 +30,7 @@ pub(super) fn attempt(
     };
     // Without a trace these have to be taken first, or a save during the run would be missed.
     let guessed = tracer::obstacle().map(|_| guess(session, items));
-    let run = Run::new(session, command, mode, true)?;
+    let run = Run::new(session, command, mode, Tracing::ByItem)?;
 
     let mut builder = TraceBuilder::default();
     for variable in code_hints::usual_variables(session) {
@@ -42,7 +42,7 @@ pub(super) fn attempt(
         }
     }
     if run.events.is_none() {
-        let doubt = tracer::obstacle().unwrap_or("the trace of Nix was incomplete");
+        let doubt = tracer::obstacle().unwrap_or(INCOMPLETE_TRACE);
         builder.trace.doubt = Some(doubt.to_owned());
         builder.trace.incomplete = true;
     }

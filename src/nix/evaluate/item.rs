@@ -36,6 +36,11 @@ pub(crate) enum Question {
         path: Vec<String>,
         output: Option<String>,
     },
+    /// An attribute below `packages.SYSTEM`. If it is not there, the answer is [`Found::Missing`].
+    InPackages {
+        path: Vec<String>,
+        output: Option<String>,
+    },
     /// The value that Nix's command line has already selected.
     Selected {
         output: Option<String>,

@@ -2,9 +2,9 @@
 
 use std::path::{Path, PathBuf};
 
-use super::session::Session;
+use super::session::{Session, is_plain_path};
 use crate::nix::git::WorkTree;
-use crate::nix::observe::{Aspect, Observation};
+use crate::nix::observe::{Aspect, Observation, Subject};
 
 #[derive(Clone)]
 pub(super) struct LocalFlake {
@@ -51,6 +51,27 @@ impl LocalFlake {
     /// The value of [`Subject::git`](crate::nix::observe::Subject::git) for its files.
     pub(super) fn git(&self) -> Option<&Path> {
         self.in_git.then_some(&self.top)
+    }
+
+    /// What `builtins.getFlake` takes for it, unless its path would need escaping. Given a bare
+    /// path, that function would ignore Git.
+    pub(super) fn reference(&self) -> Option<String> {
+        let (top, subdirectory) = (self.top.display(), self.subdirectory().display());
+        if !is_plain_path(&self.directory) {
+            None
+        } else if !self.in_git {
+            Some(format!("path:{top}"))
+        } else if self.directory == self.top {
+            Some(format!("git+file://{top}"))
+        } else {
+            Some(format!("git+file://{top}?dir={subdirectory}"))
+        }
+    }
+
+    /// The path of `subject` from `top`, if it is about this flake's files.
+    pub(super) fn path_of<'a>(&self, subject: &'a Subject) -> Option<&'a Path> {
+        let path = subject.path.strip_prefix(&self.top).ok();
+        path.filter(|_| subject.git.as_deref() == self.git())
     }
 
     /// The path of `directory` from `top`.

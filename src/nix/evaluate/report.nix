@@ -66,6 +66,9 @@ let
       in
       answer key (describe output (first candidates));
 
+    in_packages = { key, path, output, ... }:
+      answer key (if has path packages then describe output (select path packages) else "missing");
+
     selected = { key, output, ... }: answer key (describe output root);
 
     file = { key, file, path, inputs, ... }:

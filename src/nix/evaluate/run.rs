@@ -18,12 +18,24 @@ use crate::nix::observe::{Method, Trace, tracer};
 /// With fewer items left than this, looking for all the failures at once saves no run.
 const MIN_ITEMS_TO_SEARCH: usize = 3;
 
+/// The doubt about a run that was traced, and still may have read files unseen.
+pub(super) const INCOMPLETE_TRACE: &str = "the trace of Nix was incomplete";
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Mode {
     /// `nix eval`, which stops at the first failure. No Nix code can catch every kind of error.
     Evaluate,
     /// `nix repl`, which goes on after one. It is not pure, so only its failures are believed.
     FindFailures,
+}
+
+/// How much of a run is traced, if this machine allows it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Tracing {
+    Off,
+    /// Without markers, so the events belong to no phase.
+    AsOne,
+    ByItem,
 }
 
 /// What became of an item.
@@ -44,12 +56,12 @@ pub(super) struct Run {
 }
 
 impl Run {
-    /// Runs `command`, and traces it if `traced` is set and this machine allows it.
+    /// Runs `command` to its end.
     pub(super) fn new(
         session: &Session<'_>,
         mut command: Command,
         mode: Mode,
-        traced: bool,
+        tracing: Tracing,
     ) -> Result<Self> {
         let settings = session.nix.settings()?;
         let empty = session.scratch.join("empty");
@@ -64,7 +76,7 @@ impl Run {
             let read = |message| transcript.read(message, &mut log);
             session.nix.run(&mut command, Duration::ZERO, read)
         };
-        let (output, events) = if traced && tracer::obstacle().is_none() {
+        let (output, events) = if tracing != Tracing::Off && tracer::obstacle().is_none() {
             let mut recorder = Recorder::new(recorder::Context {
                 inspector: session.inspector,
                 exclusions: session.exclusions,
@@ -88,7 +100,7 @@ impl Run {
         let reports = transcript.parts.len() + usize::from(transcript.copies.is_some());
         let events = events.filter(|events| {
             let markers = events.iter().filter(|it| matches!(it, Event::Marker));
-            markers.count() >= reports
+            tracing == Tracing::AsOne || markers.count() >= reports
         });
         Ok(Self {
             transcript,
@@ -149,7 +161,7 @@ impl Run {
     }
 }
 
-/// Calls `attempt` until every item has an outcome. In [`Mode::Evaluate`] it must decide at least one.
+/// Calls `attempt` until every item has an outcome. In [`Mode::Evaluate`] it must make progress.
 pub(super) fn decide_all(
     mut items: Vec<Item>,
     mut attempt: impl FnMut(&[Item], Mode) -> Vec<(Key, Outcome)>,

@@ -11,7 +11,7 @@ use std::sync::Arc;
 
 use crate::error::{Context, Result};
 use crate::nix::git::Index;
-use crate::nix::observe::{Aspect, FileKind, Inspector};
+use crate::nix::observe::{Aspect, Exclusions, FileKind, Inspector, Observation, Subject};
 
 /// How much more may be copied on a guess.
 #[derive(Clone, Copy)]
@@ -37,18 +37,21 @@ struct Placed {
 /// Paths in its interface are relative to the top of both trees.
 pub(super) struct SparseCopy<'a> {
     inspector: &'a Inspector,
+    /// Reads the copy, which lies where the other inspector never looks.
+    own_inspector: Inspector,
     source: PathBuf,
+    git: Option<PathBuf>,
     index: Option<Arc<Index>>,
     destination: PathBuf,
     placed: HashMap<PathBuf, Placed>,
 }
 
 impl<'a> SparseCopy<'a> {
-    /// With `index`, only what is tracked is copied.
+    /// With `git`, only what that work tree tracks is copied.
     pub(super) fn new(
         inspector: &'a Inspector,
         source: &Path,
-        index: Option<Arc<Index>>,
+        git: Option<&Path>,
         destination: PathBuf,
     ) -> Result<Self> {
         let created = fs::create_dir_all(&destination);
@@ -59,8 +62,10 @@ impl<'a> SparseCopy<'a> {
         };
         Ok(Self {
             inspector,
+            own_inspector: Inspector::default(),
             source: source.to_owned(),
-            index,
+            git: git.map(Path::to_owned),
+            index: inspector.tracked(git),
             destination,
             placed: [(PathBuf::new(), top)].into(),
         })
@@ -68,6 +73,28 @@ impl<'a> SparseCopy<'a> {
 
     pub(super) fn destination(&self) -> &Path {
         &self.destination
+    }
+
+    /// What Git tracked when the copy was begun.
+    pub(super) fn index(&self) -> Option<Arc<Index>> {
+        self.index.clone()
+    }
+
+    /// Observes `path` in the copy, and returns that as an observation of the source.
+    pub(super) fn observe(&self, aspect: Aspect, path: &Path) -> Observation {
+        let in_copy = Subject::new(aspect, self.destination.join(path), None);
+        let in_source: PathBuf = self.source.join(path).components().collect();
+        Observation {
+            subject: Subject::new(aspect, in_source, self.git.as_deref()),
+            value: self.own_inspector.value(&in_copy, &Exclusions::default()),
+            certain: true,
+        }
+    }
+
+    /// The links that `path` leads through in the copy, and where it ends. These are absolute.
+    pub(super) fn resolve(&self, path: &Path, follows: bool) -> (Vec<PathBuf>, PathBuf) {
+        let path = self.destination.join(path);
+        self.own_inspector.resolve(&path, follows, |_| false)
     }
 
     /// Makes the copy able to answer `aspect` of `path`.

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::ffi::OsStr;
 use std::fs;
-use std::io::{Seek, Write};
+use std::io::{Read, Seek, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
@@ -11,6 +11,7 @@ use std::time::Duration;
 
 use super::index::Index;
 use crate::error::{Context, Error, Result};
+use crate::sys::files::open_regular;
 use crate::sys::fingerprint::Fingerprint;
 use crate::sys::process::{self, Limits};
 use crate::sys::programs;
@@ -27,6 +28,9 @@ const CONVERSIONS: [&str; 5] = [
     "ident",
     "working-tree-encoding",
 ];
+
+/// How many paths go on one command line.
+const MAX_ARGUMENTS: usize = 200;
 
 /// Changes whenever the index does: its metadata, and the checksum at its end.
 pub(crate) type IndexVersion = Option<(Fingerprint, [u8; 20])>;
@@ -119,6 +123,9 @@ impl WorkTree {
 
     /// Whether an attribute makes any of `paths` differ between a commit and the work tree.
     pub(crate) fn converts_any(&self, paths: &[PathBuf]) -> Result<bool> {
+        if paths.is_empty() {
+            return Ok(false);
+        }
         let arguments = [&["check-attr", "-z", "--stdin"], &CONVERSIONS[..]].concat();
         let listing = self.git(&arguments, paths)?;
         // Each answer is a path, an attribute and its value.
@@ -126,14 +133,21 @@ impl WorkTree {
         Ok(values.any(|value| !matches!(value, b"unspecified" | b"unset")))
     }
 
-    /// Whether Git changes the line ends of `file` when it commits it.
-    pub(crate) fn converts_line_ends(&self, file: &Path) -> Result<bool> {
-        let hash = |options: &[&str]| {
-            let mut arguments: Vec<&OsStr> = options.iter().map(OsStr::new).collect();
-            arguments.push(file.as_os_str());
-            self.git(&arguments, &[])
-        };
-        Ok(hash(&["hash-object", "--"])? != hash(&["hash-object", "--no-filters", "--"])?)
+    /// Whether Git changes the line ends of any of `files` when it commits them.
+    pub(crate) fn converts_line_ends(&self, files: &[&Path]) -> Result<bool> {
+        let mut files = files.to_vec();
+        files.retain(|file| has_crlf(file));
+        for files in files.chunks(MAX_ARGUMENTS) {
+            let hash = |options: &[&str]| {
+                let mut arguments: Vec<&OsStr> = options.iter().map(OsStr::new).collect();
+                arguments.extend(files.iter().map(|file| file.as_os_str()));
+                self.git(&arguments, &[])
+            };
+            if hash(&["hash-object", "--"])? != hash(&["hash-object", "--no-filters", "--"])? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Runs Git with `paths` on its input. Exit status 1 only means that nothing was found.
@@ -151,6 +165,14 @@ impl WorkTree {
         }
         Ok(output.stdout)
     }
+}
+
+/// Whether `file` begins as text whose lines end as Windows would end them.
+fn has_crlf(file: &Path) -> bool {
+    let mut start = [0; 4096];
+    let length = open_regular(file).and_then(|(mut file, _)| file.read(&mut start));
+    let start = &start[..length.unwrap_or(0)];
+    !start.contains(&0) && memchr::memmem::find(start, b"\r\n").is_some()
 }
 
 /// Unlike a pipe, a file cannot fill up while Git waits for its output to be read.

@@ -51,6 +51,11 @@ impl Subject {
         }
     }
 
+    /// Whether this only decides how Git presents a flake. The user's code did not ask for it.
+    pub(crate) fn is_of_git(&self) -> bool {
+        self.path.ends_with(".git") || self.path.ends_with(".gitattributes")
+    }
+
     /// Whether this is the text of a Nix file.
     pub(crate) fn is_code(&self) -> bool {
         self.aspect == Aspect::Content && self.path.extension().is_some_and(|end| end == "nix")

@@ -8,8 +8,8 @@ use std::collections::{HashMap, HashSet};
 use std::fs;
 use std::path::Path;
 
-use super::item::Found;
-use super::transcript::Transcript;
+use crate::nix::evaluate::item::Found;
+use crate::nix::evaluate::transcript::Transcript;
 use crate::nix::store_dir::StoreDir;
 
 /// Code that shortens a hash usually keeps this much.
