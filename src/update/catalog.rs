@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::job::blocking;
 use super::options::Options;
 use super::settings::{Settings, no_such_cell, with_inputs};
+use super::target::Target;
 use crate::cell::source::patch;
 use crate::config::{Cell, CellName, Patterns};
 use crate::error::{Error, Result};
@@ -24,6 +25,8 @@ pub(super) struct Catalog {
     discovered: BTreeSet<CellName>,
     /// The system whose packages the flake was last asked for.
     system: Option<String>,
+    /// What is odd about the set of cells.
+    pub(super) warnings: Vec<String>,
     pub(super) cells: Arc<BTreeMap<CellName, Cell>>,
 }
 
@@ -41,6 +44,7 @@ impl Catalog {
             only,
             discovered: BTreeSet::new(),
             system: None,
+            warnings: Vec::new(),
             cells: Arc::default(),
         };
         catalog.apply();
@@ -73,6 +77,14 @@ impl Catalog {
 
     pub(super) fn runs_steps(&self) -> bool {
         self.options.allow_steps && !self.settings.config.steps.is_empty()
+    }
+
+    /// Whether Nix answers for `target`, which is a cell or the list of cells.
+    pub(super) fn is_evaluated(&self, target: &Target) -> bool {
+        match target.cell() {
+            Some(name) => self.cells.get(name).is_some_and(|it| it.source.is_nix()),
+            None => self.settings.discovers,
+        }
     }
 
     /// Whether the flake has to be asked for its cells.
@@ -132,10 +144,10 @@ impl Catalog {
         (has_changed, error)
     }
 
-    /// What is odd about the set of cells, once that is known.
-    pub(super) fn warnings(&self) -> Vec<String> {
+    /// Finds the warnings anew, once the set of cells is known, and logs those that are new.
+    pub(super) fn update_warnings(&mut self) {
         if self.only.is_some() {
-            return Vec::new();
+            return;
         }
         let mut warnings = patch::unused(&self.options.repo, self.cells.keys());
         if let Some(system) = &self.system
@@ -146,7 +158,10 @@ impl Catalog {
                 "there are no cells: the flake has no packages.{system}.NAME-cell and no packages.{system}.toolchain-profile"
             ));
         }
-        warnings
+        for warning in warnings.iter().filter(|it| !self.warnings.contains(it)) {
+            tracing::warn!("{warning}");
+        }
+        self.warnings = warnings;
     }
 
     fn apply(&mut self) {

@@ -4,12 +4,14 @@
 //! configuration, the `watch` list and the inputs) and its observations hold.
 
 use std::collections::{BTreeMap, HashMap};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::target::Target;
+use super::input_roots;
+use super::job::blocking;
+use super::target::{Cause, Changes, MOUNTED, Target};
 use crate::cell::history::History;
 use crate::config::CellName;
 use crate::error::{Error, Result};
@@ -45,7 +47,7 @@ pub(super) struct Staleness {
 
 impl Evaluation {
     /// Its staleness, unless a round has already dealt with exactly that.
-    pub(super) fn new_staleness(&self) -> Option<&Staleness> {
+    fn new_staleness(&self) -> Option<&Staleness> {
         let staleness = self.staleness.as_ref();
         staleness.filter(|it| self.taken_up.as_ref() != Some(&it.digest))
     }
@@ -65,7 +67,7 @@ pub(super) struct Evaluations {
 
 /// What `evaluations.json` holds.
 #[derive(Default, Serialize, Deserialize)]
-pub(super) struct Stored {
+struct Stored {
     traces: Vec<Trace>,
     list: Option<StoredEvaluation>,
     cells: BTreeMap<CellName, StoredEvaluation>,
@@ -82,8 +84,18 @@ struct StoredEvaluation {
 }
 
 impl Stored {
-    pub(super) fn write(&self, history: &History) -> Result<()> {
-        versioned::write_json(&file(history), VERSION, self)
+    fn write(&self, history: &History) -> Result<()> {
+        versioned::write_json(&file(history), VERSION, self)?;
+        let mut derivations = Vec::new();
+        let mut has_failures = false;
+        for evaluation in self.cells.values().chain(&self.list) {
+            has_failures |= evaluation.found.is_none();
+            if let Some(Found::Derivation(derivation)) = &evaluation.found {
+                derivations.push(derivation);
+            }
+        }
+        // A flake that fails now still needs its inputs once it is fixed.
+        input_roots::update(history, &derivations, has_failures)
     }
 }
 
@@ -140,26 +152,26 @@ impl Evaluations {
         }
     }
 
-    /// What to write, if anything has changed since the last call.
-    pub(super) fn take_unsaved(&mut self) -> Option<Stored> {
+    /// Writes what has changed, and makes the inputs of the flakes garbage collector roots. Both are
+    /// only caches, so a failure costs no more than an evaluation or a download.
+    pub(super) async fn save(&mut self, history: &History) {
         if !std::mem::take(&mut self.is_unsaved) {
-            return None;
+            return;
         }
+        let (stored, history) = (self.to_stored(), history.clone());
+        if let Err(error) = blocking(move || stored.write(&history)).await {
+            tracing::warn!("cannot keep what Nix evaluated: {error}");
+        }
+    }
+
+    fn to_stored(&self) -> Stored {
         let mut stored = Stored {
             causes: self.causes.clone(),
             ..Stored::default()
         };
         let mut positions = HashMap::new();
-        for (
-            target,
-            Evaluation {
-                question,
-                answer,
-                is_expired,
-                ..
-            },
-        ) in &self.entries
-        {
+        for (target, evaluation) in &self.entries {
+            let answer = &evaluation.answer;
             let position = positions
                 .entry(Arc::as_ptr(&answer.trace))
                 .or_insert_with(|| {
@@ -167,8 +179,12 @@ impl Evaluations {
                     stored.traces.len() - 1
                 });
             let entry = StoredEvaluation {
-                question: question.clone(),
-                found: answer.result.clone().ok().filter(|_| !is_expired),
+                question: evaluation.question.clone(),
+                found: answer
+                    .result
+                    .clone()
+                    .ok()
+                    .filter(|_| !evaluation.is_expired),
                 trace: *position,
                 length: answer.length,
             };
@@ -178,7 +194,7 @@ impl Evaluations {
                 stored.list = Some(entry);
             }
         }
-        Some(stored)
+        stored
     }
 
     pub(super) fn get(&self, target: &Target) -> Option<&Evaluation> {
@@ -215,6 +231,27 @@ impl Evaluations {
         if let Some(entry) = self.entries.get_mut(target) {
             entry.staleness = staleness;
         }
+    }
+
+    /// Adds the targets that the last scan found out of date, and returns those that only may be.
+    pub(super) fn add_stale(&self, repo: &Path, changes: &mut Changes) -> Changes {
+        let mut doubts = Changes::new();
+        for (target, evaluation) in &self.entries {
+            let Some(staleness) = evaluation.new_staleness() else {
+                continue;
+            };
+            let cause = Cause::contradicted(repo, &staleness.subject);
+            if let Some(known) = changes.get_mut(target) {
+                if known.reason == MOUNTED {
+                    known.reason = cause.reason;
+                }
+            } else if staleness.is_certain {
+                changes.insert(target.clone(), cause);
+            } else {
+                doubts.insert(target.clone(), cause);
+            }
+        }
+        doubts
     }
 
     /// Notes that a round has taken up every present staleness.

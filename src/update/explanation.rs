@@ -15,7 +15,7 @@ use crate::cell::history::History;
 use crate::cell::source::patch;
 use crate::config::{self, Cell, CellName, Config, Source};
 use crate::error::Result;
-use crate::nix::observe::{Aspect, FileKind, Observation, Subject, Value};
+use crate::nix::observe::{Aspect, FileKind, Observation, Value};
 use crate::sys::secrets;
 
 #[derive(Serialize)]
@@ -66,9 +66,11 @@ pub(crate) fn explain(
             .flat_map(|it| it.subject.path.ancestors());
         let known: BTreeSet<&Path> = known.collect();
         for observation in observations {
-            let path = &observation.subject.path;
+            let subject = &observation.subject;
             // That a file exists goes without saying if it was read.
-            if is_telling(&observation) || !(known.contains(&**path) || path.ends_with(".git")) {
+            let is_implied = !is_telling(&observation) && known.contains(&*subject.path);
+            let is_noise = subject.is_of_git() && matches!(observation.value, Value::Kind(_));
+            if !is_implied && !is_noise {
                 depends_on.insert(observed(repo, observation));
             }
         }
@@ -142,17 +144,4 @@ fn observed(repo: &Path, observation: &Observation) -> Dependency {
             .into_owned(),
     };
     Dependency { path, kind }
-}
-
-/// Says that the value of `subject` has changed.
-pub(super) fn describe_change(repo: &Path, subject: &Subject) -> String {
-    let path = from_repo(repo, &subject.path).display();
-    match subject.aspect {
-        Aspect::Kind | Aspect::Content => format!("{path} changed"),
-        Aspect::Listing => format!("the names in {path} changed"),
-        Aspect::Tree => format!("a file in {path} changed"),
-        Aspect::Head | Aspect::Refs => format!("the commit of {path} changed"),
-        Aspect::Dirty => format!("{path} became clean or dirty"),
-        Aspect::Variable => "the environment changed".to_owned(),
-    }
 }

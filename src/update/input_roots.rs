@@ -8,15 +8,21 @@ use crate::cell::history::History;
 use crate::error::{Context, Result};
 use crate::nix::{Derivation, fileset};
 
-/// Makes the links in the history's `inputs` directory those that `derivations` call for.
-pub(super) fn update(history: &History, derivations: &[Derivation]) -> Result<()> {
+/// Makes the links in the history's `inputs` directory those that `derivations` call for. With
+/// `keeps_others`, no link is removed.
+pub(super) fn update(
+    history: &History,
+    derivations: &[&Derivation],
+    keeps_others: bool,
+) -> Result<()> {
     let mut flakes = HashSet::new();
     let of_each_flake = derivations.iter().filter(|it| flakes.insert(&it.flake));
-    let mut wanted: BTreeSet<PathBuf> = of_each_flake.flat_map(Derivation::flake_inputs).collect();
+    let mut wanted: BTreeSet<PathBuf> = of_each_flake.flat_map(|it| it.flake_inputs()).collect();
     let directory = history.directory().join("inputs");
     let cannot_write = || format!("cannot write to {}", directory.display());
     for link in fs::read_dir(&directory).into_iter().flatten().flatten() {
-        if !fs::read_link(link.path()).is_ok_and(|path| wanted.remove(&path)) {
+        let is_wanted = fs::read_link(link.path()).is_ok_and(|path| wanted.remove(&path));
+        if !is_wanted && !keeps_others {
             fs::remove_file(link.path()).context(cannot_write)?;
         }
     }

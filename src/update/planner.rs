@@ -5,16 +5,13 @@ use std::sync::Arc;
 
 use super::build::{Built, CellBuild};
 use super::catalog::Catalog;
+use super::deployed::Deployed;
 use super::digest::digest_of;
 use super::evaluation_batch::{BatchKey, EvaluationBatch, Member};
-use super::evaluations::Evaluations;
 use super::scanner::Scanner;
-use super::scheduler::{Round, Scheduler};
-use super::served::Served;
 use super::settings::inputs_of;
-use super::step_runs::StepRuns;
 use super::target::Target;
-use super::tasks::Tasks;
+use super::work::Work;
 use crate::cell::history::Record;
 use crate::config::{Cell, CellName};
 use crate::error::{Error, Result};
@@ -22,29 +19,12 @@ use crate::nix::Derivation;
 use crate::nix::evaluate::{Found, Item, Key, Question};
 use crate::nix::observe::Exclusions;
 
-/// What the loop remembers about a target from one round to the next.
-#[derive(Default)]
-pub(super) struct TargetNotes {
-    /// What had changed when its present evaluation began. The same again need not restart it.
-    pub(super) evaluating: Option<String>,
-    /// Whether its next evaluation fetches unpinned flakes again.
-    pub(super) refresh: bool,
-    /// The round in which its patches or snapshot last changed.
-    pub(super) source_round: Round,
-    /// How often in a row the garbage collector took its derivation before the build began.
-    pub(super) collections: u32,
-}
-
 /// The parts of the loop that planning reads and changes.
 pub(super) struct Planner<'a> {
     pub(super) catalog: &'a Catalog,
     pub(super) scanner: &'a Scanner,
-    pub(super) evaluations: &'a Evaluations,
-    pub(super) served: &'a Served,
-    pub(super) scheduler: &'a mut Scheduler<Built>,
-    pub(super) tasks: &'a mut Tasks,
-    pub(super) steps: &'a mut StepRuns,
-    pub(super) notes: &'a mut BTreeMap<Target, TargetNotes>,
+    pub(super) deployed: &'a Deployed,
+    pub(super) work: &'a mut Work,
 }
 
 /// The evaluations that one call of [`Planner::start_work`] will start.
@@ -60,7 +40,7 @@ impl Planner<'_> {
     pub(super) fn start_work(&mut self, dirty: &BTreeSet<Target>) -> bool {
         let mut batches = Batches::default();
         let mut has_decided = false;
-        for target in self.scheduler.evaluable(dirty) {
+        for target in self.work.scheduler.evaluable(dirty) {
             match &target {
                 Target::Config if self.listed().is_none() => self.ask_for_list(&mut batches),
                 Target::Steps => self.start_steps(),
@@ -73,7 +53,7 @@ impl Planner<'_> {
                         has_decided = true;
                     }
                     Err(error) => {
-                        self.scheduler.decide(&target, Err(error.to_string()));
+                        self.work.scheduler.decide(&target, Err(error.to_string()));
                         has_decided = true;
                     }
                 },
@@ -89,37 +69,26 @@ impl Planner<'_> {
     /// The flake's packages, if its last listing still holds.
     pub(super) fn listed(&self) -> Option<&Result<Found>> {
         let question = self.question(&Target::Config, &Cell::default(), &BTreeMap::new());
-        self.evaluations.current(&Target::Config, &question)
+        self.work.evaluations.current(&Target::Config, &question)
     }
 
     /// Records what a cell should be, and starts its build if it is not that already.
     pub(super) fn decide(&mut self, build: CellBuild, recipe: Result<String>) {
         let target = Target::Cell(build.name.clone());
         let recipe = recipe.map_err(|error| error.to_string());
-        if let Some(ticket) = self.scheduler.decide(&target, recipe) {
-            let previous = self.served.cells.get(&build.name);
-            self.tasks
+        if let Some(ticket) = self.work.scheduler.decide(&target, recipe) {
+            let previous = self.deployed.cells.get(&build.name);
+            self.work
+                .tasks
                 .build(ticket, build, previous.map(|it| Arc::clone(&it.tree)));
         }
-    }
-
-    /// A digest of all that decides whether `target` has to be evaluated again, as things stand.
-    pub(super) fn situation(&self, target: &Target) -> String {
-        let evaluation = self.evaluations.get(target);
-        let staleness = evaluation.and_then(|it| it.staleness.as_ref());
-        let watched = self.scanner.findings.watch_digests.get(target);
-        digest_of(&(
-            &self.catalog.settings.digest,
-            watched,
-            staleness.map(|it| &it.digest),
-        ))
     }
 
     /// What to build for a cell, or `None` if it has been added to an evaluation.
     fn plan(&self, name: &CellName, batches: &mut Batches) -> Result<Option<CellBuild>> {
         let cell = self.catalog.get(name)?;
         let findings = &self.scanner.findings;
-        if let Some(error) = self.steps.failure_before(name, &findings.dependencies)
+        if let Some(error) = self.work.steps.failure_before(name, &findings.dependencies)
             && !findings.dependencies.trails_steps(name)
         {
             return Err(error.clone());
@@ -152,7 +121,7 @@ impl Planner<'_> {
             inputs.insert(input.clone(), self.latest(input)?.record.clone());
         }
         let digest = self.question(&target, cell, &inputs);
-        match self.evaluations.current(&target, &digest) {
+        match self.work.evaluations.current(&target, &digest) {
             Some(Ok(Found::Derivation(derivation))) => return Ok(Some(derivation.clone())),
             Some(Ok(_)) => return Err(no_package(name)),
             Some(Err(error)) => return Err(error.clone()),
@@ -184,7 +153,7 @@ impl Planner<'_> {
     }
 
     fn item(&self, target: &Target, key: Key, question: Question) -> Item {
-        let earlier = self.evaluations.get(target);
+        let earlier = self.work.evaluations.get(target);
         Item {
             key,
             question,
@@ -227,7 +196,8 @@ impl Planner<'_> {
         // A cell depends on all that was read before it in its run. With the cells that changed last
         // time at the end, the next change to the same files does not disturb the others.
         let has_changed = |target| {
-            self.evaluations
+            self.work
+                .evaluations
                 .get(target)
                 .is_some_and(|it| it.has_changed)
         };
@@ -238,36 +208,39 @@ impl Planner<'_> {
         batch
             .members
             .sort_by_key(|member| is_late.contains(&member.target));
-        let ticket = self.scheduler.next_number();
+        let ticket = self.work.scheduler.next_number();
         for member in &batch.members {
-            self.scheduler.start_evaluation(&member.target, ticket);
-            let situation = self.situation(&member.target);
-            let notes = self.notes.entry(member.target.clone()).or_default();
+            self.work.scheduler.start_evaluation(&member.target, ticket);
+            let situation = self
+                .work
+                .situation(&member.target, self.catalog, self.scanner);
+            let notes = self.work.notes_of(&member.target);
             notes.evaluating = Some(situation);
             batch.refresh |= notes.refresh;
         }
-        self.tasks.evaluate(ticket, batch);
+        self.work.tasks.evaluate(ticket, batch);
     }
 
     fn look_up(&mut self, build: CellBuild) {
         let target = Target::Cell(build.name.clone());
-        let ticket = self.scheduler.next_number();
-        self.scheduler.start_evaluation(&target, ticket);
+        let ticket = self.work.scheduler.next_number();
+        self.work.scheduler.start_evaluation(&target, ticket);
         // What has yet to be fetched has no identity. This stays the same for as long as that will.
         let round = self
+            .work
             .notes
             .get(&target)
             .map_or(0, |notes| notes.source_round);
         let provisional = digest_of(&(build.recipe(None), format!("{:?}", build.cell), round));
-        self.tasks.look_up(ticket, build, provisional);
+        self.work.tasks.look_up(ticket, build, provisional);
     }
 
     fn start_steps(&mut self) {
-        if self.steps.ticket.is_some() {
+        if self.work.steps.ticket.is_some() {
             return;
         }
         let steps = &self.catalog.settings.steps;
-        let mut composition = self.served.composition.clone();
+        let mut composition = self.deployed.composition.clone();
         for cell in steps.graph().cells(&steps.graph().names()) {
             // Without its cell a step fails. The others still run, and may be what fixes the cell.
             match self.latest(&cell) {
@@ -275,22 +248,24 @@ impl Planner<'_> {
                 Err(_) => composition.cells.remove(&cell),
             };
         }
-        let ticket = self.scheduler.next_number();
-        self.scheduler.start_evaluation(&Target::Steps, ticket);
-        self.steps.start(ticket, steps, composition, self.tasks);
+        let ticket = self.work.scheduler.next_number();
+        self.work.scheduler.start_evaluation(&Target::Steps, ticket);
+        self.work
+            .steps
+            .start(ticket, steps, composition, &mut self.work.tasks);
     }
 
     /// The up-to-date content of a cell that something needs, whether or not it is served yet.
     fn latest(&self, name: &CellName) -> Result<&Built> {
         self.catalog.get(name)?;
-        match self.scheduler.result(&Target::Cell(name.clone())) {
+        match self.work.scheduler.result(&Target::Cell(name.clone())) {
             Some(Ok(built)) => Ok(built),
             Some(Err(error)) => Err(Error::failure(format!(
                 "it needs `{name}`, which failed: {error}"
             ))),
             None => {
                 let unbuilt = || Error::failure(format!("it needs `{name}`, which is not built"));
-                self.served.cells.get(name).ok_or_else(unbuilt)
+                self.deployed.cells.get(name).ok_or_else(unbuilt)
             }
         }
     }

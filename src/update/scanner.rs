@@ -60,6 +60,17 @@ impl Scanner {
         self.router().mark(targets, &Cause::new(reason));
     }
 
+    /// Asks for a scan if an observed file has changed without an event. That happens to a file that
+    /// is written through a mapping, through a hard link elsewhere, or from another machine.
+    pub(super) async fn look_for_unreported_writes(&self) {
+        let rules = self.router().rules();
+        let inspector = Arc::clone(&self.router().inspector);
+        let holds = blocking(move || Ok(rules.observed.contents_hold(&inspector))).await;
+        if holds != Ok(true) {
+            self.mark(vec![Target::Scan], "a file changed");
+        }
+    }
+
     /// Renews the watches and the findings, and notes in `evaluations` which are out of date.
     pub(super) async fn scan(
         &mut self,

@@ -5,19 +5,19 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::catalog::Catalog;
+use super::deployed::{Deployed, Step};
 use super::event::Event;
 use super::handle::Handle;
 use super::job::blocking;
-use super::served::{Served, Step};
 use super::target::{Cause, Target};
 use super::watch::Watcher;
-use crate::config::{CellName, Source};
+use crate::config::CellName;
 use crate::error::{Error, Result};
 use crate::view::backend::Backend;
 
 /// A switch that has yet to be made.
 pub(super) struct Switch {
-    pub(super) next: Served,
+    pub(super) next: Deployed,
     /// The cells whose content it replaces, adds or removes.
     pub(super) changed: Vec<CellName>,
     /// The cells that the mount has, though there is no content for them yet.
@@ -26,7 +26,7 @@ pub(super) struct Switch {
 }
 
 pub(super) struct Switcher {
-    pub(super) served: Served,
+    pub(super) deployed: Deployed,
     /// Whether the generated files have to be made again.
     pub(super) is_layout_stale: bool,
     needs_sweep: bool,
@@ -37,24 +37,24 @@ pub(super) struct Switcher {
 impl Switcher {
     /// Begins with the last generation, under the present layout.
     pub(super) fn open(
-        mut served: Served,
+        mut deployed: Deployed,
         catalog: &Catalog,
         unbuilt: &[CellName],
         handle: Handle,
         watcher: Arc<Watcher>,
     ) -> Result<Self> {
         let config = &catalog.settings.config;
-        let generated = served.log.generated.clone();
+        let generated = deployed.log.generated.clone();
         // This much is shown even if the layout fails.
-        served.composition.outputs = served.outputs(&config.outputs)?;
-        served.composition.exclude = config.exclude.clone();
-        served.compose(&catalog.options.repo, config, unbuilt);
-        if served.log.generated != generated {
-            served.commit(Step::Stay, None)?;
+        deployed.composition.outputs = deployed.outputs(&config.outputs)?;
+        deployed.composition.exclude = config.exclude.clone();
+        deployed.compose(&catalog.options.repo, config, unbuilt);
+        if deployed.log.generated != generated {
+            deployed.commit(Step::Stay, None)?;
         }
-        handle.shown.lock().composition = served.composition.clone();
+        handle.shown.lock().composition = deployed.composition.clone();
         Ok(Self {
-            served,
+            deployed,
             is_layout_stale: false,
             needs_sweep: true,
             handle,
@@ -63,7 +63,7 @@ impl Switcher {
     }
 
     pub(super) fn is_rolled_back(&self) -> bool {
-        self.served.log.rollback.is_some()
+        self.deployed.log.rollback.is_some()
     }
 
     /// Makes the switch, and returns `true`, unless one of its cells is saved again before it is
@@ -89,7 +89,7 @@ impl Switcher {
             Ok(next)
         })
         .await?;
-        if !matches!(step, Step::Stay) || next.layout_differs(&self.served) {
+        if !matches!(step, Step::Stay) || next.layout_differs(&self.deployed) {
             let (view, composition) = (Arc::clone(backend), next.composition.clone());
             blocking(move || view.prepare(&composition)).await?;
             self.watcher.drain();
@@ -100,7 +100,7 @@ impl Switcher {
             next = blocking(move || next.commit(step, Some(&*view)).map(|()| next)).await?;
             self.needs_sweep = true;
         }
-        if next.layout_inputs != self.served.layout_inputs {
+        if next.layout_inputs != self.deployed.layout_inputs {
             // They may change before they are watched.
             self.handle
                 .changes
@@ -113,7 +113,7 @@ impl Switcher {
             });
         }
         self.handle.shown.lock().composition = next.composition.clone();
-        self.served = next;
+        self.deployed = next;
         Ok(true)
     }
 
@@ -124,7 +124,7 @@ impl Switcher {
         paths: &[PathBuf],
         unbuilt: Vec<CellName>,
     ) -> Result<Option<Switch>> {
-        let (mut next, name, paths) = (self.served.clone(), cell.clone(), paths.to_vec());
+        let (mut next, name, paths) = (self.deployed.clone(), cell.clone(), paths.to_vec());
         let renewed = blocking(move || Ok(next.renew(&name, &paths)?.then_some(next))).await?;
         Ok(renewed.map(|next| Switch {
             step: Step::Return {
@@ -142,8 +142,8 @@ impl Switcher {
     pub(super) async fn restore(
         &self,
         number: Option<u64>,
-    ) -> Result<(u64, Served, Vec<CellName>)> {
-        let mut next = self.served.clone();
+    ) -> Result<(u64, Deployed, Vec<CellName>)> {
+        let mut next = self.deployed.clone();
         let (number, next) = blocking(move || {
             let log = next.history.read().unwrap_or_else(|_| next.log.clone());
             let generation = match number {
@@ -159,19 +159,23 @@ impl Switcher {
             Ok((generation.number, next))
         })
         .await?;
-        let index = |served: &Served, name: &CellName| {
-            served.cells.get(name).map(|it| it.record.index.clone())
+        let index = |deployed: &Deployed, name: &CellName| {
+            deployed.cells.get(name).map(|it| it.record.index.clone())
         };
-        let names: BTreeSet<_> = next.cells.keys().chain(self.served.cells.keys()).collect();
-        let differs = |name: &&CellName| index(&next, name) != index(&self.served, name);
+        let names: BTreeSet<_> = next
+            .cells
+            .keys()
+            .chain(self.deployed.cells.keys())
+            .collect();
+        let differs = |name: &&CellName| index(&next, name) != index(&self.deployed, name);
         let changed = names.into_iter().filter(differs).cloned().collect();
         Ok((number, next, changed))
     }
 
     /// Records what a rollback stands for, or that none stands.
     pub(super) async fn set_rollback(&mut self, digest: Option<String>) {
-        self.served.log.rollback.clone_from(&digest);
-        let (history, log) = (self.served.history.clone(), self.served.log.clone());
+        self.deployed.log.rollback.clone_from(&digest);
+        let (history, log) = (self.deployed.history.clone(), self.deployed.log.clone());
         // If this fails, the next start compares the files with the old digest, and ends the rollback.
         let _ = blocking(move || history.edit(&log, |log| log.rollback = digest)).await;
     }
@@ -181,19 +185,12 @@ impl Switcher {
         if !std::mem::take(&mut self.needs_sweep) {
             return;
         }
-        let history = self.served.history.clone();
+        let history = self.deployed.history.clone();
         if let Err(error) = blocking(move || history.sweep()).await {
             tracing::warn!("cannot remove old generations: {error}");
         }
         crate::sys::memory::return_free();
     }
-}
-
-/// The cells of `served` that came from the flake's list. Until Nix is asked, they are taken to exist.
-pub(super) fn discovered_in(served: &Served) -> BTreeSet<CellName> {
-    let cells = served.cells.iter();
-    let discovered = cells.filter(|(_, built)| built.record.declared == Source::Discovered);
-    discovered.map(|(name, _)| name.clone()).collect()
 }
 
 /// Returns once the view shows every earlier switch.

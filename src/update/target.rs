@@ -4,6 +4,10 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
 use crate::config::CellName;
+use crate::nix::observe::{Aspect, Subject};
+
+/// The reason for the first round of a mount.
+pub(super) const MOUNTED: &str = "mounted";
 
 /// Something that a change can concern.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -47,6 +51,19 @@ impl Cause {
             forced: false,
             path: None,
         }
+    }
+
+    /// The value of `subject` is not the one that was observed.
+    pub(super) fn contradicted(repo: &Path, subject: &Subject) -> Self {
+        let path = from_repo(repo, &subject.path).display();
+        Self::new(match subject.aspect {
+            Aspect::Kind | Aspect::Content => format!("{path} changed"),
+            Aspect::Listing => format!("the names in {path} changed"),
+            Aspect::Tree => format!("a file in {path} changed"),
+            Aspect::Head | Aspect::Refs => format!("the commit of {path} changed"),
+            Aspect::Dirty => format!("{path} became clean or dirty"),
+            Aspect::Variable => "the environment changed".to_owned(),
+        })
     }
 
     pub(super) fn changed(repo: &Path, path: &Path) -> Self {

@@ -85,6 +85,10 @@ impl Tasks {
     /// Lets the tasks of a new round start without queueing behind those of earlier rounds.
     pub(super) fn begin_round(&mut self) {
         self.permits = Arc::new(Semaphore::new(PARALLEL_TASKS));
+        self.next_nix_run = None;
+        for running in self.running.values_mut() {
+            running.precedes_nix_build = false;
+        }
     }
 
     pub(super) fn count(&self) -> usize {
@@ -127,7 +131,7 @@ impl Tasks {
     pub(super) fn evaluate(&mut self, ticket: Ticket, batch: EvaluationBatch) {
         let (history, permits) = (self.history.clone(), Arc::clone(&self.permits));
         let targets = batch.members.iter().map(|it| it.target.clone()).collect();
-        self.spawn(ticket, None, false, async move |job| {
+        self.spawn(ticket, None, true, async move |job| {
             let _permit = permits.acquire().await;
             Done::Evaluated(
                 targets,

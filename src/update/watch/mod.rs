@@ -3,6 +3,7 @@
 //! The [`Watcher`] and the view report changed paths to the [`Router`], which looks each one up in
 //! the current [`Rules`] and marks the targets that it concerns.
 
+mod contradictions;
 mod file_set;
 mod observed;
 mod poll;

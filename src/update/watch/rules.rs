@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::contradictions;
 use super::file_set::{FileSet, in_git_directory};
 use super::observed::Observed;
 use crate::cell::source;
@@ -62,7 +63,7 @@ impl Rules {
     /// The targets that a change to `path` concerns directly.
     pub(super) fn targets(&self, repo: &Path, path: &Path, inspector: &Inspector) -> Vec<Target> {
         let mut targets = self.declared.targets(path);
-        targets.extend(self.observed.targets(path, inspector));
+        targets.extend(contradictions::targets(&self.observed, path, inspector));
         if let (Some(rules), Ok(relative)) = (&self.steps, path.strip_prefix(repo)) {
             for step in rules.steps.affected_by(relative) {
                 targets.extend([Target::Steps, Target::StepInput]);

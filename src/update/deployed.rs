@@ -8,8 +8,7 @@ use super::build::Built;
 use super::target::Target;
 use crate::cell::history::{Generated, Generation, History, Log, Workdir};
 use crate::cell::tree::{Links, Stamp, Tree};
-use crate::config::CellName;
-use crate::config::Config;
+use crate::config::{CellName, Config, Source};
 use crate::error::{Context, Error, Result};
 use crate::sys::versioned::{self, Unusable};
 use crate::view::Placement;
@@ -17,7 +16,7 @@ use crate::view::backend::{Backend, Composition};
 use crate::view::layout::{self, Plan, Project};
 
 #[derive(Clone)]
-pub(super) struct Served {
+pub(super) struct Deployed {
     placement: Placement,
     pub(super) history: History,
     pub(super) log: Log,
@@ -47,7 +46,7 @@ pub(super) enum Step {
     },
 }
 
-impl Served {
+impl Deployed {
     /// The last generation, less whatever of it is damaged or gone.
     pub(super) fn load(placement: Placement, history: History) -> Result<Self> {
         fn usable<T>(result: Result<T, Unusable>) -> Result<Option<T>> {
@@ -71,17 +70,16 @@ impl Served {
             .map(|current| current.cells.clone())
             .unwrap_or_default();
         for (name, record) in records {
-            match open(&record.index)? {
-                Some(tree) => drop(cells.insert(
-                    name,
-                    Built {
-                        record,
-                        tree,
-                        workdir: None,
-                    },
-                )),
-                None => log.rollback = None,
-            }
+            let Some(tree) = open(&record.index)? else {
+                log.rollback = None;
+                continue;
+            };
+            let built = Built {
+                record,
+                tree,
+                workdir: None,
+            };
+            cells.insert(name, built);
         }
         let generated = log
             .generated
@@ -109,6 +107,13 @@ impl Served {
         self.cells
             .iter()
             .map(|(name, built)| (Target::Cell(name.clone()), built.record.recipe.clone()))
+    }
+
+    /// The cells that came from the flake's list. Until Nix is asked, they are taken to exist.
+    pub(super) fn discovered(&self) -> BTreeSet<CellName> {
+        let cells = self.cells.iter();
+        let discovered = cells.filter(|(_, built)| built.record.declared == Source::Discovered);
+        discovered.map(|(name, _)| name.clone()).collect()
     }
 
     /// Takes the cells of a kept generation, as successors of those that are served.
@@ -335,9 +340,9 @@ impl Served {
             .values_mut()
             .map(|built| &mut built.workdir)
             .chain([&mut self.layout_workdir]);
-        workdirs
-            .filter_map(Option::take)
-            .for_each(|workdir| workdir.keep());
+        for workdir in workdirs.filter_map(Option::take) {
+            workdir.keep();
+        }
         Ok(())
     }
 }
