@@ -196,8 +196,11 @@ pub(crate) fn nearest<'a>(
     let similarity = |name: &str| {
         let name = name.to_lowercase();
         let similarity = strsim::jaro_winkler(&typed, &name);
-        // That measure misses a name with a word left off its front, such as `policy`.
-        if typed.len() > 2 && name.contains(&typed) {
+        // That measure misses a name with a word left off its front, such as `policy`, and a short
+        // name with a letter left out.
+        let lacks_a_letter =
+            typed.len() == 2 && name.len() == 3 && strsim::levenshtein(&typed, &name) == 1;
+        if lacks_a_letter || (typed.len() > 2 && name.contains(&typed)) {
             similarity.max(MIN_SIMILARITY)
         } else {
             similarity

@@ -221,14 +221,14 @@ impl<'a> Cells<'a> {
         match build(names) {
             Ok(()) => {}
             Err(error) if names.len() == 1 => self.errors.push(error),
-            // Cells that are built together fail together. A step that uses a good one may mend the others.
+            // Cells that are built together fail together. A step that uses a good one may fix the others.
             Err(_) => self.errors.extend(
                 names
                     .iter()
                     .filter_map(|name| build(&[name.clone()].into()).err()),
             ),
         }
-        // An unknown cell is a mistake in the configuration, which no step can mend.
+        // An unknown cell is a mistake in the configuration, which no step can fix.
         let is_final =
             |error: &&Error| error.exit_status() != 1 || self.cancel.load(Ordering::Relaxed);
         self.errors

@@ -76,7 +76,17 @@ impl Nix {
             ..self.clone()
         };
         let json = silent.output(self.command("nix")?.args(["show-config", "--json"]))?;
-        Ok(Arc::clone(known.insert(Arc::new(Settings::parse(&json)?))))
+        let mut settings = Settings::parse(&json)?;
+        // Two runs of Nix that create a store at the same time trip over each other. If it cannot be
+        // created, the next run says why.
+        if !settings.store.physical.exists()
+            && silent
+                .output(self.command("nix-store")?.arg("--init"))
+                .is_ok()
+        {
+            settings = Settings::parse(&json)?;
+        }
+        Ok(Arc::clone(known.insert(Arc::new(settings))))
     }
 
     /// `program` is `nix` or `nix-store`.

@@ -102,6 +102,7 @@ impl Inspector {
         if let Some(entry) = index.get(path) {
             return match self.kind_on_disk(path) {
                 _ if entry.submodule.is_some() => FileKind::Other,
+                FileKind::Absent if entry.is_unwatched => FileKind::Other,
                 FileKind::Directory => FileKind::Other,
                 kind => kind,
             };
@@ -265,7 +266,15 @@ impl Inspector {
             };
             Ok(format!("{}{mode}", &hash.to_hex()[..32]))
         };
-        Value::Digest(digest().unwrap_or_else(|_| "unreadable".to_owned()))
+        let mut digest = digest().unwrap_or_else(|_| "unreadable".to_owned());
+        // If Git overlooks a change, the work tree is clean, and Nix reads the commit instead.
+        if index
+            .and_then(|it| it.get(path))
+            .is_some_and(|it| it.is_unwatched)
+        {
+            digest.push('u');
+        }
+        Value::Digest(digest)
     }
 
     fn listing(&self, path: &Path, index: Option<&Index>) -> Value {

@@ -205,13 +205,15 @@ impl<'a> Recorder<'a> {
     }
 
     fn record_on_disk(&mut self, path: &Path, aspect: Aspect) {
-        let is_above_repo = aspect == Aspect::Kind && self.context.repo.starts_with(path);
+        let Context { repo, settings, .. } = self.context;
+        let is_on_the_way = aspect == Aspect::Kind
+            && (repo.starts_with(path) || settings.store.physical.starts_with(path));
         // `git status` rewrites the index. What it tracks is observed by `record_use_of_git`.
         let is_index = path.ends_with(".git/index") && {
             let listed = Subject::new(Aspect::Listing, path.with_file_name(""), None);
             !self.subjects.contains(&listed)
         };
-        if is_above_repo || is_index || self.is_nix_own(path) {
+        if is_on_the_way || is_index || self.is_nix_own(path) {
             return;
         }
         let before = fingerprint(path, &self.masked);

@@ -42,7 +42,7 @@ fn a_manifest_that_git_does_not_track_asks_for_git_add() {
 }
 
 #[test]
-fn a_syntax_error_leaves_the_sources_usable_for_mending_it() {
+fn a_syntax_error_leaves_the_sources_usable_for_fixing_it() {
     let sandbox = repository(&["a"]);
     sandbox
         .sh("mv flake.nix good; echo '{ outputs = ' >flake.nix")

@@ -2,15 +2,22 @@
 
 mod cells;
 mod check;
+mod differential;
 mod failures;
+mod fallback;
 mod groups;
 mod history;
 mod inputs;
+mod many_cells;
+mod nix_build;
+mod observed;
 mod saves;
 mod steps;
 mod team;
 mod trouble;
+mod unobserved;
 mod watching;
+mod why;
 
 use std::fs;
 
@@ -44,6 +51,64 @@ fn derivation(script: &str) -> String {
           args = [ "-ec" ''mkdir $out; cd $out; {script}'' ]; }}"#,
         std::env::consts::ARCH
     )
+}
+
+/// Nix code that defines `text VALUE`, a cell whose file `version` holds that, and `copy SOURCE`, a
+/// cell with a copy of that as `src`. `maybe PATH` is the content of a file that may be absent.
+fn nix_helpers() -> String {
+    format!(
+        r#"inherit (builtins) attrNames pathExists readDir readFile;
+        text = value: {}; copy = source: {};
+        maybe = path: if pathExists path then readFile path else "absent";"#,
+        derivation(r#"printf %s '${value}' >version"#),
+        derivation("cp -r ${source} src"),
+    )
+}
+
+/// A flake with these cells, each a name and an expression that may use the [`nix_helpers`].
+/// `head` goes before its outputs.
+fn flake_of(head: &str, cells: &[(impl AsRef<str>, impl AsRef<str>)]) -> String {
+    let mut packages = String::new();
+    for (name, value) in cells {
+        packages += &format!("{}-cell = {};\n", name.as_ref(), value.as_ref());
+    }
+    format!(
+        "{{ {head} outputs = {{ self, ... }}@inputs: let {} in {{ packages.{}-linux = {{\n{packages} app = copy ./app; }}; }}; }}",
+        nix_helpers(),
+        std::env::consts::ARCH
+    )
+}
+
+/// A Nix file with an expression that may use the [`nix_helpers`].
+fn nix_file(value: &str) -> String {
+    format!("let {} in {value}", nix_helpers())
+}
+
+/// Shell code that makes the working directory a Git repository with one commit.
+const COMMIT_ALL: &str = "git init -q; git add -A; git commit -qm first";
+
+/// The one store path that `nix build` gives for `installable`, or `None` if it fails.
+fn nix_build(sandbox: &Sandbox, installable: &str) -> Option<String> {
+    let options = "--no-link --json --no-write-lock-file --no-eval-cache";
+    let built = sandbox.sh(&format!("nix build {options} '{installable}'"));
+    if built.code != 0 {
+        return None;
+    }
+    let built = built.json();
+    let outputs = Vec::from_iter(built[0]["outputs"].as_object()?.values());
+    assert_eq!(outputs.len(), 1, "{built}");
+    outputs[0].as_str().map(str::to_owned)
+}
+
+/// Mounts at `view` with more settings for Nix, and waits until the mount is Settled.
+fn mount_with<'a>(sandbox: &'a Sandbox, settings: &str) -> Mount<'a> {
+    let settings = format!("{}\n{settings}", sandbox.sh(r#"echo "$NIX_CONFIG""#).ok());
+    let point = sandbox.path("view");
+    let mut command = sandbox.command("turnkey");
+    command.arg("mount").arg(&point).env("NIX_CONFIG", settings);
+    let mount = sandbox.start_mount_with(&mut command, &point);
+    mount.wait();
+    mount
 }
 
 /// Counts the runs of Nix.

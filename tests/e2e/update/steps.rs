@@ -30,7 +30,7 @@ fn a_strict_reader_right_after_the_save_gets_what_the_step_led_to() {
 }
 
 #[test]
-fn a_failed_step_fails_the_cells_after_it_until_it_is_mended() {
+fn a_failed_step_fails_the_cells_after_it_until_it_is_fixed() {
     let sandbox = with_generator(&["a"], "cat a.lock", "");
     sandbox
         .sh("sed -i 's/v=/grep -qv bad a.lock || exit 7; v=/' turnkey.toml")

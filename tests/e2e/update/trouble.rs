@@ -31,13 +31,14 @@ fn collecting_nix_garbage_during_and_after_a_build_takes_nothing_that_is_kept() 
 fn a_nix_that_hangs_is_stopped() {
     let sandbox = repository(&["a"]);
     let mount = sandbox.mount(&[]);
-    let evaluation = sandbox.hold_evaluation();
+    sandbox.sh("mv ../bin/nix ../working-nix").ok();
+    sandbox.script("../bin/nix", "exec sleep 1000");
     sandbox.write("turnkey.toml", "nix_timeout = 0.3");
     mount
         .turnkey(&["wait"])
         .fails(1, "no sign of life for 300ms");
     eventually("Nix to end", || processes(&sandbox).len() == 1);
-    evaluation.release();
+    sandbox.sh("mv ../working-nix ../bin/nix").ok();
     sandbox.write("turnkey.toml", "");
     mount.wait();
 }

@@ -135,7 +135,7 @@ fn a_configuration_that_is_saved_before_the_first_watch_is_not_lost() {
     let sandbox = repository(&[]);
     sandbox.write("api/version", "1");
     sandbox.sh("git init -q; git add -A").ok();
-    // The first survey asks Git what it tracks.
+    // The first evaluation asks Git what it tracks.
     let git = require("git");
     let save = "[ -e ~/saved ] || { echo \"cells.a.path = 'api'\" >turnkey.toml; : >~/saved; }";
     let script = format!("(cd {:?}; {save}); exec {git:?} \"$@\"", sandbox.repo());
