@@ -5,20 +5,64 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use crate::measure::{Unmount, commit_all, compare, output, time, turnkey};
+use crate::measure::{Contender, Unmount, commit_all, compare, output, time, turnkey};
 
-const ROUNDS: usize = 15;
+/// A flake in Git, with a manifest for each cell.
+struct Project {
+    title: &'static str,
+    cells: usize,
+    /// How many other files it has. No cell reads them.
+    sources: usize,
+    /// Whether each cell has `src = self`, and so depends on all of them.
+    uses_self: bool,
+    rounds: usize,
+}
+
+const SMALL: Project = Project {
+    title: "one cell of 1 changes",
+    cells: 1,
+    sources: 0,
+    uses_self: false,
+    rounds: 15,
+};
+
+const PROJECTS: [Project; 5] = [
+    SMALL,
+    Project {
+        title: "one cell of 50 changes",
+        cells: 50,
+        ..SMALL
+    },
+    Project {
+        title: "a cell with src = self changes",
+        uses_self: true,
+        ..SMALL
+    },
+    Project {
+        title: "a cell changes in a flake of 50,000 files",
+        sources: 50_000,
+        rounds: 5,
+        ..SMALL
+    },
+    Project {
+        title: "a cell with src = self changes in a flake of 50,000 files",
+        sources: 50_000,
+        uses_self: true,
+        rounds: 5,
+        ..SMALL
+    },
+];
 
 pub fn run() {
-    for cells in [1, 50] {
+    for project in &PROJECTS {
         let directory = tempfile::tempdir().expect("a temporary directory");
-        measure(directory.path(), cells);
+        measure(directory.path(), project);
     }
 }
 
-fn measure(home: &Path, cells: usize) {
+fn measure(home: &Path, project: &Project) {
     for name in ["bare", "mounted"] {
-        repository(&home.join(name), cells);
+        repository(&home.join(name), project);
     }
     let run = |mut command: Command, repo: &str, arguments: &[&str]| {
         private_store(&mut command, home).current_dir(home.join(repo));
@@ -50,29 +94,42 @@ fn measure(home: &Path, cells: usize) {
         assert_eq!(shown, version.get().to_string());
         taken
     };
-    compare(
-        &format!("one cell of {cells} changes"),
-        ROUNDS,
-        vec![
-            ("save and nix build", Box::new(bare)),
-            ("save and turnkey wait", Box::new(mounted)),
-        ],
-    );
+    let mut contenders: Vec<Contender<'_>> = vec![
+        ("save and nix build", Box::new(bare)),
+        ("save and turnkey wait", Box::new(mounted)),
+    ];
+    let unobserved = || {
+        time(|| {
+            let text = format!("edit {}", version.get());
+            fs::write(view.join("root/src/0/0"), text).expect("a save");
+            run(turnkey(home), "mounted", &["wait"]);
+        })
+    };
+    if project.sources > 0 && !project.uses_self {
+        contenders.push(("save another file and wait", Box::new(unobserved)));
+    }
+    compare(project.title, project.rounds, contenders);
 }
 
-/// A flake in Git, with a manifest for each cell.
-fn repository(repo: &Path, cells: usize) {
+fn repository(repo: &Path, project: &Project) {
+    const FILES_IN_A_DIRECTORY: usize = 100;
     fs::create_dir(repo).expect("making the repository");
+    for number in 0..project.sources {
+        let directory = repo.join(format!("src/{}", number / FILES_IN_A_DIRECTORY));
+        fs::create_dir_all(&directory).expect("making a directory");
+        fs::write(directory.join(number.to_string()), number.to_string()).expect("writing a file");
+    }
+    let source = if project.uses_self { "src = self;" } else { "" };
     let system = format!("{}-linux", std::env::consts::ARCH);
     let mut packages = String::new();
-    for cell in 0..cells {
+    for cell in 0..project.cells {
         fs::write(repo.join(format!("c{cell}-deps.toml")), "0").expect("writing a manifest");
         packages += &format!("c{cell}-cell = cell \"c{cell}\" ./c{cell}-deps.toml;\n");
     }
     let flake = format!(
-        r#"{{ outputs = _: let
+        r#"{{ outputs = {{ self }}: let
           cell = name: manifest: derivation {{
-            inherit name; system = "{system}"; version = builtins.readFile manifest;
+            inherit name; {source} system = "{system}"; version = builtins.readFile manifest;
             PATH = "/usr/bin:/bin"; builder = "/bin/sh";
             args = [ "-c" "mkdir $out; printf $version >$out/version" ];
           }};

@@ -86,6 +86,12 @@ impl Settings {
                 && !path.starts_with(repo))
     }
 
+    /// Whether the store, or another of Nix's directories, lies below `directory`.
+    pub(super) fn leads_to_own_files(&self, directory: &Path) -> bool {
+        let mut own = self.own_directories.iter().chain([&self.store.physical]);
+        own.any(|own| own.starts_with(directory))
+    }
+
     /// Those of a flake's `nixConfig` settings that the user has accepted, for all flakes or by
     /// answering Nix's question.
     pub(super) fn accepted(

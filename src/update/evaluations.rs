@@ -291,3 +291,23 @@ impl Evaluations {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_of_version_1_opens_and_is_written_back_the_same() {
+        let fixture = include_str!("fixtures/evaluations-v1.json");
+        let evaluations = Evaluations::from_stored(serde_json::from_str(fixture).unwrap());
+        let current = |name: &str| {
+            let target = Target::Cell(name.parse().unwrap());
+            evaluations.current(&target, "8e275eb68c5995c33c05bd9fcb3e2596")
+        };
+        assert!(matches!(current("a"), Some(Ok(Found::Derivation(_)))));
+        assert!(current("b").is_none(), "a failure is tried again");
+        let written = versioned::to_json(VERSION, &evaluations.to_stored()).unwrap();
+        let parse = |bytes| serde_json::from_slice::<serde_json::Value>(bytes).unwrap();
+        assert_eq!(parse(&written), parse(fixture.as_bytes()));
+    }
+}

@@ -206,8 +206,8 @@ impl<'a> Recorder<'a> {
 
     fn record_on_disk(&mut self, path: &Path, aspect: Aspect) {
         let Context { repo, settings, .. } = self.context;
-        let is_on_the_way = aspect == Aspect::Kind
-            && (repo.starts_with(path) || settings.store.physical.starts_with(path));
+        let is_on_the_way =
+            aspect == Aspect::Kind && (repo.starts_with(path) || settings.leads_to_own_files(path));
         // `git status` rewrites the index. What it tracks is observed by `record_use_of_git`.
         let is_index = path.ends_with(".git/index") && {
             let listed = Subject::new(Aspect::Listing, path.with_file_name(""), None);
