@@ -38,18 +38,18 @@ pub fn run() {
         "from `mount` to the first source read",
         (0..ROUNDS).map(|_| start(home)),
     );
-    memory(&Kind::Root.mount(home), count);
+    memory(&Kind::FullRoot.mount(home), count);
 
     configure("[cells.data]\npath = 'data'\n");
-    drop(Kind::Cell.mount(home));
+    drop(Kind::Outputs.mount(home));
     report("the same, with the cell", (0..ROUNDS).map(|_| start(home)));
-    let mount = Kind::Cell.mount(home);
+    let mount = Kind::Outputs.mount(home);
     memory(&mount, count);
     switches(home, &mount);
 }
 
 fn start(home: &Path) -> Duration {
-    let point = home.join("Cell/mount");
+    let point = home.join("Outputs/mount");
     let taken = time(|| {
         output(
             turnkey(home)
@@ -64,24 +64,15 @@ fn start(home: &Path) -> Duration {
 }
 
 fn memory(mount: &Mounted, count: usize) {
-    let status: Value =
-        serde_json::from_str(&mount.turnkey(&["status", "--json"])).expect("the status");
-    let resident = || measure::memory(&status["pid"], "VmRSS");
-    let ticks = || {
-        fs::read_to_string(format!("/proc/{}/stat", status["pid"]))
-            .expect("reading /proc")
-            .split(' ')
-            .skip(13)
-            .take(2)
-            .flat_map(str::parse::<u64>)
-            .sum::<u64>()
-    };
-    let (idle, before) = (resident(), ticks());
+    let pid = mount.pid();
+    let resident = || measure::memory(pid, "VmRSS");
+    // Preloading is over by then.
+    std::thread::sleep(Duration::from_secs(3));
+    let (idle, before) = (resident(), measure::cpu_seconds(pid));
     std::thread::sleep(Duration::from_secs(2));
+    let used = measure::cpu_seconds(pid) - before;
     println!(
-        "  {}: idle for 2 s, {} ticks of CPU and {:.1} MB",
-        mount.kind.name(),
-        ticks() - before,
+        "  idle for 2 s: {used:.2} s of CPU and {:.1} MB",
         idle / 1e6
     );
     walk(&mount.top);
@@ -135,7 +126,9 @@ fn switches(home: &Path, mount: &Mounted) {
             .expect("a save");
         };
         saves.push(time(|| save(0)));
-        (1..10).for_each(save);
+        for number in 1..10 {
+            save(number);
+        }
         let began = until("Transitioning");
         transitions.push(until("Settled") - began);
         mount.turnkey(&["wait"]);

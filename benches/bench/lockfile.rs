@@ -36,23 +36,35 @@ struct Tool {
     peers: &'static [(&'static str, &'static str)],
     /// Makes the tool's next command unpack everything again, and keeps its downloads.
     forget: &'static str,
+    /// Work that reads every file of every package.
+    workload: Option<Workload>,
+}
+
+struct Workload {
+    title: &'static str,
+    /// Readies a checkout that has no turnkey.
+    install: &'static str,
+    /// Runs before each round.
+    clean: &'static str,
+    timed: &'static str,
 }
 
 const TOOLS: [Tool; 4] = [
     Tool {
         program: "cargo",
         publish: |registry, name, minor, files| {
-            registry.publish_crate(
-                name,
-                &format!("1.{minor}.0"),
-                &[files, &[("src/lib.rs", "")]].concat(),
-            );
+            let include = |(path, _): &(&str, &str)| {
+                format!("const _: &str = include_str!(\"../{path}\");\n")
+            };
+            let library: String = files.iter().map(include).collect();
+            let files = [files, &[("src/lib.rs", &library)]].concat();
+            registry.publish_crate(name, &format!("1.{minor}.0"), &files);
         },
         manifest: ("Cargo.toml", |packages| {
             let lines = packages
                 .iter()
                 .map(|(name, minor)| format!("{name} = '=1.{minor}.0'\n"));
-            "[package]\nname = 'app'\n[lib]\npath = 'Cargo.toml'\n[dependencies]\n".to_owned()
+            "[package]\nname = 'app'\n[lib]\npath = '/dev/null'\n[dependencies]\n".to_owned()
                 + &lines.collect::<String>()
         }),
         lock: "cargo generate-lockfile; cargo fetch",
@@ -61,6 +73,12 @@ const TOOLS: [Tool; 4] = [
             "cargo vendor -q --offline --respect-source-config",
         )],
         forget: "",
+        workload: Some(Workload {
+            title: "A clean Cargo build (goal: at most 1.05x)",
+            install: "cargo fetch --offline",
+            clean: "rm -rf target",
+            timed: "cargo build -q --offline",
+        }),
     },
     Tool {
         program: "go",
@@ -80,13 +98,17 @@ const TOOLS: [Tool; 4] = [
         lock: "go mod download all",
         peers: &[("go mod download", "go mod download")],
         forget: "mv ~/go/pkg/mod/example.test $(mktemp -d -p ~)",
+        workload: None,
     },
     Tool {
         program: "npm",
         publish: |registry, name, minor, files| {
+            let require = |(path, _): &(&str, &str)| format!("require('./{path}');\n");
+            let index: String = files.iter().map(require).collect();
+            let files = [files, &[("index.js", &index)]].concat();
             registry.publish_npm(
                 json!({ "name": name, "version": format!("1.{minor}.0") }),
-                files,
+                &files,
             );
         },
         manifest: ("package.json", |packages| {
@@ -105,6 +127,12 @@ const TOOLS: [Tool; 4] = [
             ),
         ],
         forget: "",
+        workload: Some(Workload {
+            title: "Node loads every package (goal: at most 1.05x)",
+            install: "npm ci --ignore-scripts --offline",
+            clean: "",
+            timed: "node -e 'for (const name in require(\"./package.json\").dependencies) require(name)'",
+        }),
     },
     Tool {
         program: "uv",
@@ -133,6 +161,7 @@ const TOOLS: [Tool; 4] = [
         lock: "uv sync; rm -rf .venv",
         peers: &[("uv sync", "uv sync --frozen --offline")],
         forget: "",
+        workload: None,
     },
 ];
 
@@ -166,6 +195,9 @@ pub fn run() {
             "Another branch, with a fifth of the packages changed (goal: at most 0.1x)",
             "fifth",
         );
+        if let Some(workload) = &tool.workload {
+            bench.work(workload);
+        }
     }
 }
 
@@ -217,7 +249,7 @@ impl Bench<'_> {
                         .collect::<Vec<_>>()
                         .join(" ")
                 };
-                let texts: Vec<String> = paths.iter().map(|_| text()).collect();
+                let texts: Vec<String> = paths.iter().map(|_| format!("// {}", text())).collect();
                 let files: Vec<_> = paths
                     .iter()
                     .zip(&texts)
@@ -296,6 +328,27 @@ impl Bench<'_> {
         let _mounted = self.mount(&checkout);
         contenders.push(("turnkey", switcher(checkout, "turnkey wait")));
         compare(title, ROUNDS, contenders);
+    }
+
+    /// Each checkout has done the work once before.
+    fn work(&self, workload: &Workload) {
+        let plain = self.checkout();
+        self.sh(&plain, workload.install);
+        let in_place = self.checkout();
+        let _mounted = self.mount(&in_place);
+        let contender = |checkout: PathBuf, prefix: &str| {
+            let script = format!("{prefix}{}", workload.timed);
+            self.sh(&checkout, &script);
+            Box::new(move || {
+                self.sh(&checkout, workload.clean);
+                time(|| self.sh(&checkout, &script))
+            })
+        };
+        let contenders: Vec<Contender<'_>> = vec![
+            ("without turnkey", contender(plain, "")),
+            ("turnkey exec", contender(in_place, "turnkey exec -- ")),
+        ];
+        compare(workload.title, ROUNDS, contenders);
     }
 
     fn peers(&self) -> impl Iterator<Item = (&'static str, &'static str)> {

@@ -28,12 +28,16 @@ fn main() -> ExitCode {
         .filter(|a| a != "--bench")
         .collect();
     let mut names = SECTIONS.map(|(name, _)| name).to_vec();
+    names.push("short");
     names.extend(view::PARTS.map(|(name, _)| name));
     if let Some(unknown) = asked.iter().find(|a| !names.contains(&a.as_str())) {
         eprintln!("no section {unknown:?}; there are {}", names.join(", "));
         return ExitCode::from(2);
     }
     let is_asked = |name: &str| asked.iter().any(|a| a == name);
+    if is_asked("short") {
+        view::run_short();
+    }
     let parts = Vec::from_iter(view::PARTS.into_iter().filter(|(name, _)| is_asked(name)));
     if !parts.is_empty() {
         view::run(&parts);

@@ -57,8 +57,8 @@ pub fn output(command: &mut Command) -> String {
     let output = command
         .output()
         .unwrap_or_else(|e| panic!("{command:?}: {e}"));
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    assert!(output.status.success(), "{command:?}: {complaint}");
+    let stderr = String::from_utf8_lossy(&output.stderr);
+    assert!(output.status.success(), "{command:?}: {stderr}");
     String::from_utf8_lossy(&output.stdout).into_owned()
 }
 
@@ -66,9 +66,14 @@ pub fn output(command: &mut Command) -> String {
 pub fn commit_all(directory: &Path) {
     let script = "git init -q && git add -A && git -c user.name=bench \
         -c user.email=bench@example.invalid -c gc.auto=0 commit -qm bench";
+    sh(directory, script);
+}
+
+/// Runs a shell script that must succeed.
+pub fn sh(directory: &Path, script: &str) {
     output(
         Command::new("sh")
-            .args(["-c", script])
+            .args(["-ec", script])
             .current_dir(directory),
     );
 }
@@ -92,10 +97,27 @@ impl Drop for Unmount {
 
 /// A size from `/proc/PID/status`, such as `VmRSS`, in bytes.
 pub fn memory(pid: impl std::fmt::Display, field: &str) -> f64 {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).expect("reading /proc");
+    size_in(&format!("/proc/{pid}/status"), field)
+}
+
+/// The bytes in the whole machine's page, name and inode caches.
+pub fn kernel_caches() -> f64 {
+    size_in("/proc/meminfo", "Cached") + size_in("/proc/meminfo", "SReclaimable")
+}
+
+fn size_in(file: &str, field: &str) -> f64 {
+    let text = std::fs::read_to_string(file).expect("reading /proc");
     let size = |line: &str| {
         let size = line.strip_prefix(field)?.strip_prefix(':')?;
         size.strip_suffix("kB")?.trim().parse::<f64>().ok()
     };
-    status.lines().find_map(size).expect("the field") * 1024.0
+    text.lines().find_map(size).expect("the field") * 1024.0
+}
+
+/// The CPU time that a process has used, in user and kernel mode together.
+pub fn cpu_seconds(pid: u64) -> f64 {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let stat = std::fs::read_to_string(format!("/proc/{pid}/stat")).expect("reading /proc");
+    let ticks = stat.split(' ').skip(13).take(2).flat_map(str::parse::<f64>);
+    ticks.sum::<f64>() / TICKS_PER_SECOND
 }

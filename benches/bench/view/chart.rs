@@ -1,6 +1,7 @@
 //! The results as an SVG dot plot, on a logarithmic scale.
 
-use super::{Kind, Row};
+use super::mounts::Kind;
+use super::setting::Row;
 
 const WIDTH: f64 = 860.0;
 const LEFT: f64 = 270.0;
@@ -16,9 +17,11 @@ fn x(ratio: f64) -> f64 {
 /// Ours are solid and the peers' are rings.
 fn dot(kind: Kind, x: f64, y: f64) -> String {
     let (colour, solid, lift) = match kind {
-        Kind::Plain => return String::new(),
-        Kind::Root => ("#0072b2", true, 4.0),
-        Kind::Cell => ("#009e73", true, -4.0),
+        Kind::Plain | Kind::Strict | Kind::UncachedRoot => return String::new(),
+        Kind::InPlace => ("#009e73", true, -5.0),
+        Kind::Outputs => ("#000000", true, -5.0),
+        Kind::FullRoot => ("#0072b2", true, 5.0),
+        Kind::SafeRoot => ("#56b4e9", true, 5.0),
         Kind::Overlayfs => ("#555555", false, 0.0),
         Kind::Bindfs => ("#e69f00", false, 0.0),
         Kind::FuseOverlayfs => ("#d55e00", false, 0.0),
@@ -52,8 +55,14 @@ pub fn draw(rows: &[Row]) -> String {
             "start",
         ),
     ];
-    for ((kind, _), place) in rows[0].1.iter().skip(1).zip(0..) {
-        let left = 26.0 + 135.0 * f64::from(place);
+    let mut legend = Vec::new();
+    for (kind, _) in rows.iter().flat_map(|(_, ratios)| ratios) {
+        if !legend.contains(kind) && !dot(*kind, 0.0, 0.0).is_empty() {
+            legend.push(*kind);
+        }
+    }
+    for (kind, place) in legend.iter().zip(0..) {
+        let left = 26.0 + 117.0 * f64::from(place);
         parts.extend([
             dot(*kind, left, 44.0),
             label(kind.name(), left + 12.0, 44.0, "start"),

@@ -5,7 +5,7 @@ use std::io::Write;
 use std::path::Path;
 use std::process::Command;
 
-use crate::measure::{commit_all, output};
+use crate::measure::{output, sh};
 
 const FILES_PER_DIRECTORY: usize = 20;
 
@@ -13,12 +13,15 @@ const FILES_PER_DIRECTORY: usize = 20;
 pub fn cell(home: &Path, files: usize, largest: usize) {
     let repo = home.join("repo");
     generate(&repo.join("data/generated"), files, largest);
-    fs::write(repo.join("turnkey.toml"), "[cells.data]\npath = 'data'\n")
-        .expect("writing the configuration");
+    fs::write(
+        repo.join("turnkey.toml"),
+        "outputs = ['out']\n[cells.data]\npath = 'data'\n",
+    )
+    .expect("writing the configuration");
 }
 
-/// The same in Git, with this project's vendored crates and a large file.
-pub fn repository(home: &Path, files: usize) {
+/// The same, with this project's vendored crates and a large file.
+pub fn repository(home: &Path, files: usize, large_file_mib: usize) {
     let repo = home.join("repo");
     cell(home, files, 12_000);
     let mut vendor = Command::new(env!("CARGO"));
@@ -27,18 +30,8 @@ pub fn repository(home: &Path, files: usize) {
         .args(["vendor", "--locked", "--quiet"]);
     output(vendor.arg(repo.join("data/vendored")));
     // These are mostly huge generated files, unlike a source tree.
-    output(
-        Command::new("sh")
-            .args(["-c", "rm -r data/vendored/win*"])
-            .current_dir(&repo),
-    );
-    write_large(&repo.join("data/large"));
-    fs::write(
-        repo.join(".gitignore"),
-        "/scratch-*\n/data/large\n/data/vendored\n",
-    )
-    .expect("writing .gitignore");
-    commit_all(&repo);
+    sh(&repo, "rm -r data/vendored/win*");
+    write_large(&repo.join("data/large"), large_file_mib);
     output(&mut Command::new("sync"));
 }
 
@@ -63,8 +56,10 @@ pub fn generate(top: &Path, files: usize, largest: usize) {
     }
 }
 
-pub fn write_large(path: &Path) {
+pub fn write_large(path: &Path, mib: usize) {
     let mut file = File::create(path).expect("creating the large file");
     let block = vec![b'x'; 1 << 20];
-    (0..512).for_each(|_| file.write_all(&block).expect("writing the large file"));
+    for _ in 0..mib {
+        file.write_all(&block).expect("writing the large file");
+    }
 }

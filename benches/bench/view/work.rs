@@ -4,10 +4,8 @@ use std::fs::{self, DirEntry, File};
 use std::hint::black_box;
 use std::io::Read;
 use std::path::{Path, PathBuf};
-use std::process::Command;
 
-use super::Mounted;
-use crate::measure::output;
+use rustix::fs::Advice;
 
 fn each_file(directory: &Path, visit: &mut impl FnMut(DirEntry)) {
     for entry in fs::read_dir(directory).expect("listing a directory") {
@@ -38,19 +36,33 @@ fn read(path: &Path) -> Vec<u8> {
 }
 
 pub fn walk_and_read(top: &Path) {
-    each_file(top, &mut |entry| drop(read(&entry.path())));
+    each_file(top, &mut |entry| {
+        read(&entry.path());
+    });
 }
 
 pub fn read_all(files: &[PathBuf]) {
-    files.iter().for_each(|path| drop(read(path)));
+    for path in files {
+        read(path);
+    }
 }
 
 pub fn checksum(top: &Path) -> blake3::Hash {
     let mut hasher = blake3::Hasher::new();
-    files(top)
-        .iter()
-        .for_each(|path| _ = hasher.update(&read(path)));
+    for path in files(top) {
+        hasher.update(&read(&path));
+    }
     hasher.finalize()
+}
+
+/// Makes the next read of each file go to the disk. Unlike `drop_caches`, it needs no root.
+pub fn drop_from_page_cache(top: &Path) {
+    rustix::fs::sync();
+    each_file(top, &mut |entry| {
+        if let Ok(file) = File::open(entry.path()) {
+            rustix::fs::fadvise(file, 0, None, Advice::DontNeed).expect("dropping a file's pages");
+        }
+    });
 }
 
 pub fn probe(absent: &[PathBuf]) {
@@ -61,71 +73,23 @@ pub fn probe(absent: &[PathBuf]) {
     );
 }
 
-pub fn read_large(path: &Path) {
-    let (mut file, mut block) = (
-        File::open(path).expect("opening the large file"),
-        vec![0; 1 << 20],
-    );
+pub fn read_large(path: &Path, mib: usize) {
+    let mut file = File::open(path).expect("opening the large file");
+    let mut block = vec![0; 1 << 20];
     let reads = std::iter::repeat_with(|| file.read(&mut block).expect("reading the large file"));
-    assert_eq!(reads.take_while(|&size| size > 0).sum::<usize>(), 512 << 20);
+    assert_eq!(reads.take_while(|&size| size > 0).sum::<usize>(), mib << 20);
 }
 
-pub fn churn(directory: &Path) {
-    let names = || {
-        (0..10_000).map(|n| [format!("{n}.new"), format!("{n}")].map(|name| directory.join(name)))
-    };
-    names().for_each(|[new, _]| fs::write(new, [b'x'; 1000]).expect("creating a file"));
-    names().for_each(|[new, done]| fs::rename(new, done).expect("renaming a file"));
-    names().for_each(|[_, done]| fs::remove_file(done).expect("deleting a file"));
-}
-
-/// Each contender has its own index, since some show other inode numbers.
-pub fn git_status(mount: &Mounted) {
-    let index = mount.scratch().join("index");
-    if !index.exists() {
-        fs::copy(mount.repo().join(".git/index"), &index).expect("copying the index");
+pub fn churn(directory: &Path, count: usize) {
+    let draft = |number: usize| directory.join(format!("{number}.new"));
+    let finished = |number: usize| directory.join(number.to_string());
+    for number in 0..count {
+        fs::write(draft(number), [b'x'; 1000]).expect("creating a file");
     }
-    let mut git = Command::new("git");
-    git.current_dir(mount.repo()).env("GIT_INDEX_FILE", index);
-    assert_eq!(output(git.args(["status", "--porcelain"])), "");
-}
-
-/// A program that depends on some of the vendored crates.
-pub struct Project(PathBuf);
-
-impl Project {
-    pub fn new(mount: &Mounted) -> Self {
-        let top = mount.scratch().join("project");
-        let dependency = |name| {
-            format!(
-                "{name} = {{ path = {:?} }}\n",
-                mount.top.join("vendored").join(name)
-            )
-        };
-        let dependencies = ["memchr", "strsim", "libc", "data-encoding"]
-            .map(dependency)
-            .concat();
-        let manifest = format!(
-            "[package]\nname = 'program'\nedition = '2021'\n[dependencies]\n{dependencies}"
-        );
-        fs::create_dir_all(top.join("src")).expect("making the project");
-        fs::write(top.join("Cargo.toml"), manifest).expect("writing the manifest");
-        fs::write(top.join("src/main.rs"), "fn main() {}").expect("writing the program");
-        let project = Self(top);
-        project.build();
-        project
+    for number in 0..count {
+        fs::rename(draft(number), finished(number)).expect("renaming a file");
     }
-
-    pub fn clean(&self) {
-        fs::remove_dir_all(self.0.join("target")).expect("removing the outputs");
-    }
-
-    pub fn build(&self) {
-        let mut cargo = Command::new(env!("CARGO"));
-        cargo
-            .current_dir(&self.0)
-            .env("CARGO_TARGET_DIR", "target")
-            .env("RUSTFLAGS", "--cap-lints allow");
-        output(cargo.args(["build", "--offline", "--quiet"]));
+    for number in 0..count {
+        fs::remove_file(finished(number)).expect("deleting a file");
     }
 }
