@@ -41,6 +41,11 @@ pub(super) fn read(project: &Project) -> Result<Vec<Crate>> {
     struct Head {
         version: Option<u32>,
     }
+    // `cargo_lock` panics on such a checksum.
+    let mut lines = project.text.lines();
+    if let Some(line) = lines.find(|line| line.contains("checksum") && !line.is_ascii()) {
+        return Err(project.fault(line, "a checksum is not hexadecimal"));
+    }
     let parsed = project.parse_toml::<Lockfile>();
     // The version is asked for only when it may matter, since that parses the file again.
     if (parsed.as_ref()).map_or(true, |lockfile| {

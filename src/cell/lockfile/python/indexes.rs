@@ -121,7 +121,7 @@ impl Indexes {
 /// lockfile's hash cannot vouch for.
 pub(super) fn in_pip_cache(url: &str) -> Option<PathBuf> {
     let given = env::var_os("PIP_CACHE_DIR").map(PathBuf::from);
-    let mut path = given.or_else(|| Some(dirs::cache().ok()?.with_file_name("pip")))?;
+    let mut path = given.or_else(|| Some(dirs::cache_path().ok()?.with_file_name("pip")))?;
     let hash = data_encoding::HEXLOWER.encode(&Sha224::digest(url));
     path.push("http-v2");
     path.extend(hash.chars().take(5).map(String::from));

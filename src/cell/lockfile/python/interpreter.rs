@@ -160,7 +160,7 @@ fn candidates(skip: &[PathBuf]) -> impl Iterator<Item = PathBuf> + '_ {
     let names = std::iter::once("python3".to_owned()).chain(versioned);
     let on_path = names.flat_map(|name| find_programs(&name, skip).collect::<Vec<_>>());
     let given = env::var_os("UV_PYTHON_INSTALL_DIR").map(PathBuf::from);
-    let directory = given.or_else(|| Some(dirs::data().ok()?.with_file_name("uv/python")));
+    let directory = given.or_else(|| Some(dirs::data_path().ok()?.with_file_name("uv/python")));
     let entries = directory
         .and_then(|path| fs::read_dir(path).ok())
         .into_iter()

@@ -79,6 +79,10 @@ impl Selection {
         let Some(marker) = marker else {
             return Ok(true);
         };
+        // The parser panics on some other characters.
+        if !marker.is_ascii() {
+            return Err(project.fault(marker, "a marker is not valid: it must be ASCII"));
+        }
         let tree = MarkerTree::from_str(marker).map_err(|cause| {
             project.fault(marker, format!("a marker is not valid: {}", cause.message))
         })?;
