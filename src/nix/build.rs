@@ -42,8 +42,9 @@ impl Request {
     }
 }
 
-/// Answers every request. `nix` hears what concerns none of them in particular.
-pub(crate) fn realise(nix: &Nix, requests: Vec<Request>) {
+/// Answers every request. `nix` hears what concerns none of them in particular. The directory
+/// `scratch` holds garbage collector roots for all the outputs, until each has its own.
+pub(crate) fn realise(nix: &Nix, scratch: &Path, requests: Vec<Request>) {
     // A run has one set of options, so flakes with different settings cannot share one.
     let mut configs = HashMap::new();
     let mut batches = BTreeMap::<_, Vec<Request>>::new();
@@ -66,7 +67,7 @@ pub(crate) fn realise(nix: &Nix, requests: Vec<Request>) {
     }
     for (options, mut batch) in batches {
         while !batch.is_empty() {
-            batch = realise_batch(nix, &options, batch);
+            batch = realise_batch(nix, &options, scratch, batch);
         }
     }
 }
@@ -75,6 +76,7 @@ pub(crate) fn realise(nix: &Nix, requests: Vec<Request>) {
 fn realise_batch(
     nix: &Nix,
     options: &BTreeMap<String, String>,
+    scratch: &Path,
     mut requests: Vec<Request>,
 ) -> Vec<Request> {
     requests.retain(|request| !request.is_cancelled());
@@ -85,7 +87,7 @@ fn realise_batch(
         return Vec::new();
     }
     let batch = Mutex::new(Batch::new(nix, requests));
-    let outcome = run_batch(nix, options, &batch);
+    let outcome = run_batch(nix, options, scratch, &batch);
     let mut batch = batch.into_inner();
     let links = batch.unanswered().map(|request| {
         let output = PathBuf::from(&request.derivation.out_path);
@@ -112,7 +114,7 @@ fn realise_batch(
         match (is_built, &outcome) {
             (Some(true), _) => (request.reply)(Ok(output)),
             (_, Err(error)) => (request.reply)(Err(error.clone())),
-            (Some(false), Ok((status, _))) if !status.success() => {
+            (Some(false), Ok(status)) if !status.success() => {
                 (request.reply)(Err(failure(*status, &batch.failure_text(member))));
             }
             _ => realise_alone(nix, options, request),
@@ -121,14 +123,13 @@ fn realise_batch(
     Vec::new()
 }
 
-/// The directory that is returned holds roots for all the outputs, until each has its own.
 fn run_batch(
     nix: &Nix,
     options: &BTreeMap<String, String>,
+    roots: &Path,
     batch: &Mutex<Batch>,
-) -> Result<(std::process::ExitStatus, tempfile::TempDir)> {
-    let roots = tempfile::tempdir().context(|| "cannot make a temporary directory")?;
-    let mut command = realise_command(nix, options, roots.path())?;
+) -> Result<std::process::ExitStatus> {
+    let mut command = realise_command(nix, options, roots)?;
     command.arg("--keep-going");
     command.args(batch.lock().unanswered().map(|it| it.derivation.target()));
     let cancel = Arc::new(AtomicBool::new(false));
@@ -146,7 +147,7 @@ fn run_batch(
         let nix = nix.with_cancel(Arc::clone(cancel));
         nix.run(&mut command, GRACE, |message| batch.lock().route(message))
     })?;
-    Ok((output.status, roots))
+    Ok(output.status)
 }
 
 fn realise_alone(nix: &Nix, options: &BTreeMap<String, String>, request: Request) {

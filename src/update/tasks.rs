@@ -186,7 +186,21 @@ impl Tasks {
         }
         let (sender, requests) = mpsc::channel();
         let nix = self.job(None).nix;
-        let run = move || nix::build::realise(&nix, requests.iter().collect());
+        let history = self.history.clone();
+        let run = move || {
+            let requests: Vec<nix::build::Request> = requests.iter().collect();
+            if requests.is_empty() {
+                return;
+            }
+            match history.workdir() {
+                Ok(scratch) => nix::build::realise(&nix, scratch.path(), requests),
+                Err(error) => {
+                    for request in requests {
+                        (request.reply)(Err(error.clone()));
+                    }
+                }
+            }
+        };
         // If there is no thread, the requests are dropped, and each build reports that.
         let _ = std::thread::Builder::new()
             .name("nix-build".into())
