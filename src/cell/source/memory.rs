@@ -10,7 +10,7 @@ use crate::sys::hash_cache::HashCache;
 
 #[derive(Default)]
 pub(super) struct CellMemory {
-    /// Held for the whole of a lookup or a build.
+    /// Held for the whole of a lookup, or of a build from local files.
     known: Mutex<Known>,
     /// Apart from `known`, so that setting it never waits for a build.
     is_distrusted: AtomicBool,

@@ -103,10 +103,21 @@ impl Sources {
         let recipe = Recipe::new(&self.repo, request)?;
         self.lock_ref(request, job)?;
         let memory = self.memory(request.name);
-        let known = &mut *memory.lock();
-        if let Some(found) = self.find(&recipe, request, known, job)? {
+        let mut guard = memory.lock();
+        if let Some(found) = self.find(&recipe, request, &mut guard, job)? {
             return Ok(found);
         }
+        let mut unused = Known::default();
+        let known = if matches!(
+            request.cell.source,
+            Source::Archive { .. } | Source::Git { .. }
+        ) {
+            // The lookup that would cancel a stalled download must not wait for it.
+            drop(guard);
+            &mut unused
+        } else {
+            &mut *guard
+        };
         if let Source::Path { path, .. } = &request.cell.source
             && recipe.is_plain_copy()
         {
