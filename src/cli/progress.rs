@@ -112,6 +112,8 @@ pub(super) fn start_logging(verbose: u8) {
         "" => "warn,fuser=off,composition=info",
         chosen => chosen,
     };
+    // ureq logs whole requests, with their tokens and passwords.
+    let filter = format!("{filter},ureq=off,ureq_proto=off");
     tracing_subscriber::fmt()
         .with_env_filter(EnvFilter::builder().parse_lossy(filter))
         .with_writer(|| Stderr)

@@ -128,7 +128,7 @@ fn check_place(point: &Path) -> Result<()> {
     if let Some(view) = views.find(|view| point != view && point.starts_with(view)) {
         return refuse(format!("it is inside the view at {}", view.display()));
     }
-    for own in [dirs::data()?, dirs::cache()?, dirs::config()?] {
+    for own in [dirs::data_path()?, dirs::cache_path()?, dirs::config()?] {
         if own.starts_with(point) && !own.exists() {
             return refuse(format!("it would hide {}", own.display()));
         }

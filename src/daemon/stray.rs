@@ -40,7 +40,9 @@ impl Mark {
 }
 
 fn mark_path(point: &Path) -> Result<PathBuf> {
-    Ok(dirs::data()?.join("mount-points").join(dirs::key(point)))
+    Ok(dirs::data_path()?
+        .join("mount-points")
+        .join(dirs::key(point)))
 }
 
 fn is_marked(repo: &Path, placement: &Placement) -> Result<bool> {
@@ -54,8 +56,7 @@ pub(super) fn mark(repo: &Path, placement: &Placement) -> Result<()> {
         return Ok(());
     }
     let path = mark_path(&placement.point)?;
-    fs::create_dir_all(path.with_file_name(""))
-        .context(|| format!("cannot create {}", path.display()))?;
+    dirs::create_private(&path.with_file_name(""))?;
     versioned::write_json(&path, VERSION, &Mark::of(repo, placement))
 }
 

@@ -19,7 +19,7 @@ pub(crate) fn data() -> Result<PathBuf> {
     let data = data_path()?;
     make_private(&data);
     // Most commands never ask for the cache, and an earlier release may have left it open.
-    if let Ok(cache) = base("XDG_CACHE_HOME", ".cache") {
+    if let Ok(cache) = cache_path() {
         close_to_others(&cache);
     }
     Ok(data)
@@ -32,9 +32,14 @@ pub(crate) fn data_path() -> Result<PathBuf> {
 
 /// What may be deleted at any time: downloads, Git mirrors, hashes.
 pub(crate) fn cache() -> Result<PathBuf> {
-    let cache = base("XDG_CACHE_HOME", ".cache")?;
+    let cache = cache_path()?;
     make_private(&cache);
     Ok(cache)
+}
+
+/// Where [`cache`] is, without making it.
+pub(crate) fn cache_path() -> Result<PathBuf> {
+    base("XDG_CACHE_HOME", ".cache")
 }
 
 /// The user's own settings.

@@ -84,7 +84,7 @@ pub(crate) fn turnkey_mounts() -> Vec<Mount> {
 /// Whatever walks the sources must stay out of them.
 pub(crate) fn turnkey_directories() -> Vec<PathBuf> {
     let mut directories = Vec::from_iter(turnkey_mounts().into_iter().map(|mount| mount.point));
-    let Ok(data) = dirs::data() else {
+    let Ok(data) = dirs::data_path() else {
         return directories;
     };
     for farm in entries(&data.join(FARMS_DIRECTORY)) {

@@ -51,7 +51,7 @@ impl Registry {
     fn first_usable(open: fn(PathBuf) -> Result<Self>) -> Result<Self> {
         let shared = format!("/tmp/turnkey-{}", rustix::process::geteuid().as_raw());
         // Someone else may have taken that name, or /tmp may be missing or read-only.
-        open(shared.into()).or_else(|_| open(dirs::data()?.join("run")))
+        open(shared.into()).or_else(|_| open(dirs::data_path()?.join("run")))
     }
 
     fn open_at(path: PathBuf) -> Result<Self> {

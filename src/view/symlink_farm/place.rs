@@ -27,7 +27,7 @@ pub(super) struct Place {
 
 /// Removes the links that a killed daemon left at `mount_point`, and nothing else.
 pub(crate) fn clear_dead(mount_point: &Path) -> Result<()> {
-    let home = home(&dirs::data()?, mount_point);
+    let home = home(&dirs::data_path()?, mount_point);
     if !home.exists() {
         return Ok(());
     }

@@ -113,6 +113,23 @@ fn a_program_mounts_watches_and_unmounts() {
 }
 
 #[test]
+fn a_program_mounts_in_place() {
+    if std::env::var_os(CHILD).is_none() {
+        let sandbox = one_cell();
+        assert!(run_again(&sandbox).finish().ok().contains("1 passed"));
+        return assert!(sandbox.mount_points().is_empty());
+    }
+    let version = Path::new(".turnkey/cells/a/version");
+    let (config, states) = (CompositionConfig::in_place(), StateMachine::new());
+    let filesystem = CompositionFs::with_policy(config, ".", &states, default_policy());
+    let mount = filesystem.mount().unwrap();
+    mount.wait().unwrap();
+    assert_eq!(std::fs::read_to_string(version).unwrap(), "1");
+    mount.unmount().unwrap();
+    assert!(!version.exists());
+}
+
+#[test]
 fn a_panic_in_one_request_gives_eio_and_the_mount_goes_on() {
     use composition::policy::{
         AccessPolicy, FileClass, OperationType, PolicyDecision, SystemState,

@@ -215,3 +215,20 @@ fn odd_paths_work_as_repository_and_mount_point() {
         assert_eq!(fs::read_dir(&point).unwrap().count(), 0);
     }
 }
+
+#[test]
+fn the_log_of_a_detached_mount_starts_afresh_at_its_limit() {
+    let sandbox = bare();
+    sandbox.turnkey(&["mount", "--detach", "../view"]).ok();
+    let in_logs = |script: &str| {
+        sandbox
+            .sh(&format!("cd $XDG_DATA_HOME/turnkey/logs; {script}"))
+            .ok()
+    };
+    in_logs("truncate -s 8M *.log");
+    sandbox.write("turnkey.toml", "[cells.late]\npath = 'src'\n");
+    eventually("the update to be logged", || {
+        in_logs("find . -name '*.log' -size -1024k -exec cat {} +").contains("late: Settled")
+    });
+    in_logs("grep -q mounted *.log.old");
+}

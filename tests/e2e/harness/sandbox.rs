@@ -192,16 +192,15 @@ impl Sandbox {
 
     fn nix_config(&self) -> String {
         let root = self.root.display();
-        let store = match &self.store {
-            Some(uri) => format!("store = {uri}\nsandbox = false"),
+        let store = if let Some(uri) = &self.store {
+            format!("store = {uri}\nsandbox = false")
+        } else {
             // Nix always builds in a chroot when the store is not at /nix/store.
-            None => {
-                let busybox = require("busybox");
-                let tools = ["sh", "cat", "chmod", "cp", "ln", "mkdir", "seq"];
-                let tools = tools.map(|tool| format!("/bin/{tool}={}", busybox.display()));
-                let tools = tools.join(" ");
-                format!("store = {root}/nix\nsandbox-paths = {root}/holds {tools}")
-            }
+            let busybox = require("busybox");
+            let tools = ["sh", "cat", "chmod", "cp", "ln", "mkdir", "seq"];
+            let tools = tools.map(|tool| format!("/bin/{tool}={}", busybox.display()));
+            let tools = tools.join(" ");
+            format!("store = {root}/nix\nsandbox-paths = {root}/holds {tools}")
         };
         format!(
             "experimental-features = nix-command flakes\nsubstituters =\nbuild-users-group =\n\

@@ -7,6 +7,7 @@ mod gate;
 mod in_place;
 mod model;
 mod others;
+mod preload;
 mod sources;
 mod switch;
 mod table;

@@ -261,15 +261,18 @@ fn excludes_and_outputs_follow_the_configuration() {
 #[test]
 fn a_scan_of_reads_never_undoes_a_write() {
     let sandbox = plain();
-    (0..300).for_each(|n| sandbox.write(format!("d/{n}"), [b'o'; 4096]));
-    let view = View::new(&sandbox, &[]);
+    for number in 0..300 {
+        sandbox.write(format!("d/{number}"), [b'o'; 4096]);
+    }
+    let view = View::new(&sandbox, &["--cache=full"]);
     let directory = view.path("root/d");
     let all = names(&directory);
     let (written, read) = all.split_at(150);
     thread::scope(|scope| {
         scope.spawn(|| {
-            read.iter()
-                .for_each(|name| assert_eq!(text(directory.join(name)).len(), 4096));
+            for name in read {
+                assert_eq!(text(directory.join(name)).len(), 4096);
+            }
         });
         for name in written {
             read_write(directory.join(name))

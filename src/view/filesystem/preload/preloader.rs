@@ -19,6 +19,8 @@ use crate::view::filesystem::table::SharedTable;
 const BYTES_PER_ENTRY: u64 = 1500;
 /// How long preloading steps aside when every processor is busy.
 const BACKOFF: Duration = Duration::from_millis(50);
+/// How often it does so before it loads one directory anyway.
+const MAX_BACKOFFS: usize = 20;
 
 pub(crate) struct Preloader {
     pub(crate) triggers: Arc<Triggers>,
@@ -91,9 +93,7 @@ impl Preloader {
         drop(working_set);
         let mut loaded = 0;
         for (path, was_read) in directories {
-            while self.triggers.may_go_on() && !self.kernel.has_idle_processor() {
-                std::thread::sleep(BACKOFF);
-            }
+            self.yield_to_other_work();
             if !self.triggers.may_go_on() {
                 return;
             }
@@ -112,6 +112,16 @@ impl Preloader {
             }
         }
         tracing::debug!("preloaded {loaded} directories");
+    }
+
+    /// On a machine that is never idle, this slows preloading to a trickle.
+    fn yield_to_other_work(&self) {
+        for _ in 0..MAX_BACKOFFS {
+            if self.kernel.has_idle_processor() || !self.triggers.may_go_on() {
+                return;
+            }
+            std::thread::sleep(BACKOFF);
+        }
     }
 
     /// The program goes through each directory from its first entry, so this starts from the last.
