@@ -85,10 +85,10 @@ fn auto_chooses_by_the_files_of_the_repository() {
 
 #[test]
 fn buck2_gets_an_output_and_hides_nothing() {
-    let config = "outputs = ['out']\nexclude = ['.direnv']";
+    let config = "outputs = ['out']\nexclude = ['secrets']";
     let plan = lay_out(&[(".buckroot", "")], config, &[]).0.unwrap();
     assert!(plan.outputs.iter().eq(["buck-out", "out"]));
-    assert!(plan.exclude.texts().eq([".direnv"]));
+    assert!(plan.exclude.texts().eq(["secrets"]));
 }
 
 #[test]
