@@ -181,3 +181,37 @@ fn a_project_from_buck2_init_needs_no_edit() {
         assert_eq!(example.sh("git status --porcelain").ok(), "");
     }
 }
+
+#[test]
+fn in_place_paths_and_modifiers_are_as_they_are_without_turnkey() {
+    let Some(example) = example() else { return };
+    example
+        .sh("rm .buckconfig BUCK defs.bzl; buck2 init >&2")
+        .ok();
+    let script = "buck2 root --kind project
+        buck2 build //:hello_world --show-full-output
+        buck2 cquery //:hello_world --modifier prelude//os/constraints:macos";
+    let without = example.sh(script).ok();
+    let _mount = example.mount(true, &[]);
+    assert_eq!(example.sh(script).ok(), without);
+}
+
+#[test]
+fn build_file_gives_a_cell_its_rules() {
+    let Some(example) = example() else { return };
+    let sandbox = &example.sandbox;
+    let config = sandbox.read("turnkey.toml") + "build_file = 'greeting.BUCK'\n";
+    sandbox.write("turnkey.toml", config);
+    let set_sources = |sources: &str| {
+        let load = "load('@root//:defs.bzl', 'concatenate')";
+        let rules = format!("{load}\nconcatenate(name = 'text', srcs = {sources})");
+        sandbox.write("greeting.BUCK", rules);
+    };
+    let build = || example.sh("buck2 build greeting//:text --out -").ok();
+    set_sources("['message']");
+    let mount = example.mount(true, &[]);
+    assert_eq!(build(), "hello\n");
+    set_sources("['message', 'message']");
+    mount.wait();
+    assert_eq!(build(), "hello\nhello\n");
+}
