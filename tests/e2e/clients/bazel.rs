@@ -10,7 +10,7 @@ use crate::harness::{Mount, Run, Sandbox, eventually};
 const BUILD: &str = "bazel build //:app && cat bazel-bin/app.txt";
 
 fn example() -> Option<Example> {
-    let example = Example::new("bazel", "kill $(cat ../bazel/*/server/server.pid.txt)")?;
+    let example = Example::new("bazel", "../bazel/*/server/server.pid.txt")?;
     let offline = env::var_os("TURNKEY_TEST_BAZELRC").map(|file| fs::read_to_string(file).unwrap());
     let options = format!(
         "{}startup --output_user_root={} --max_idle_secs=120\n",

@@ -9,10 +9,7 @@ const BUILD: &str = "buck2 build //:app --out -";
 const STATUS: &str = "buck2 status | grep '\"pid\"'";
 
 fn example() -> Option<Example> {
-    Example::new(
-        "buck2",
-        "kill $(find ../home/.buck -name buckd.pid -exec cat {} +)",
-    )
+    Example::new("buck2", "$(find ../home/.buck -name buckd.pid)")
 }
 
 /// The example with Nix cells, and a target `//:both` that reads two files of one cell.

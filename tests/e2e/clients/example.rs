@@ -9,12 +9,13 @@ use crate::harness::{Mount, Output, Run, Sandbox, skip_optional};
 /// The tool is on the sandbox's `PATH` under its usual name. Dropping this stops its server.
 pub struct Example {
     pub sandbox: Sandbox,
-    stop_server: &'static str,
+    /// A shell pattern for the files that hold the process ids of the tool's servers.
+    pid_files: &'static str,
 }
 
 impl Example {
     /// `None` unless the variable that is `tool` in capitals names the program.
-    pub fn new(tool: &str, stop_server: &'static str) -> Option<Self> {
+    pub fn new(tool: &str, pid_files: &'static str) -> Option<Self> {
         let variable = tool.to_uppercase();
         let Some(program) = env::var_os(&variable) else {
             skip_optional(&format!("{variable} is not set"));
@@ -24,10 +25,7 @@ impl Example {
         std::os::unix::fs::symlink(program, sandbox.path("bin").join(tool)).unwrap();
         let source = format!("{}/examples/{tool}/.", env!("CARGO_MANIFEST_DIR"));
         sandbox.command("cp").args(["-r", &source, "."]).run().ok();
-        Some(Self {
-            sandbox,
-            stop_server,
-        })
+        Some(Self { sandbox, pid_files })
     }
 
     /// Makes `greeting` a Nix cell, whose builds a test can hold or fail, and adds the cell `other`.
@@ -81,6 +79,12 @@ impl Example {
 
 impl Drop for Example {
     fn drop(&mut self) {
-        self.sandbox.sh(self.stop_server);
+        // A file may outlive its server, and another process may have that id by now.
+        self.sandbox.sh(&format!(
+            r#"for file in {}; do
+                pid=$(cat "$file") && grep -qzxF "HOME=$HOME" "/proc/$pid/environ" && kill "$pid" || :
+            done"#,
+            self.pid_files
+        ));
     }
 }
