@@ -80,7 +80,14 @@ fn a_saved_setting_is_in_the_top_buckconfig_at_once() {
     assert_eq!(sandbox.sh(script).ok(), "1\n2\n3\n4\n5\n");
 }
 
-/// The mount knows Buck2 by name, so this much can be tried with a script of that name.
+/// The mount knows Buck2 by name, so much can be tried with a script of that name that prints a file.
+fn install_fake_buck2(sandbox: &Sandbox) {
+    sandbox.script(
+        "../bin/buck2",
+        r#"while read -r line; do echo "$line"; done <"$1""#,
+    );
+}
+
 #[test]
 fn buck2_alone_misses_the_root_marker_and_meets_the_policy_at_its_settings() {
     let sandbox = Sandbox::new();
@@ -89,10 +96,7 @@ fn buck2_alone_misses_the_root_marker_and_meets_the_policy_at_its_settings() {
     sandbox
         .sh("git init -q; git add -A; git commit -qm first")
         .ok();
-    sandbox.script(
-        "../bin/buck2",
-        r#"while read -r line; do echo "$line"; done <"$1""#,
-    );
+    install_fake_buck2(&sandbox);
     let mount = sandbox.mount(&["--policy=strict", "--cache=full"]);
     let buck2 = |path: &str| sandbox.command("buck2").arg(mount.path(path)).start();
     for _ in 0..2 {
@@ -120,4 +124,26 @@ fn buck2_alone_misses_the_root_marker_and_meets_the_policy_at_its_settings() {
     for line in ["a = .buck2/unavailable/a\n", "b = external/b\n"] {
         assert!(refused.contains(line), "{refused}");
     }
+}
+
+#[test]
+fn a_switch_that_could_overflow_buck2s_watcher_restarts_its_daemon() {
+    let sandbox = Sandbox::new();
+    sandbox.flake(&["a"]);
+    sandbox.write(".buckconfig", "");
+    install_fake_buck2(&sandbox);
+    let mount = sandbox.mount(&[]);
+    let settings_with = |files: u32| {
+        let script = format!("for i in $(seq {files}); do : >$i; done");
+        sandbox.set_cell("a", &[], &script);
+        mount.wait();
+        sandbox
+            .sh("ls ../view/external/a >/dev/null; buck2 ../view/.buckconfig")
+            .ok()
+    };
+    let first = settings_with(1);
+    assert_eq!(settings_with(100), first);
+    let restarted = settings_with(4200);
+    assert_ne!(restarted, first);
+    assert_eq!(settings_with(4201), restarted);
 }

@@ -25,6 +25,10 @@ use crate::view::filesystem::table::{Body, InodeTable, SharedTable};
 use crate::view::layout::{CellsConfig, is_buck2};
 use crate::view::state::StateMachine;
 
+/// How many changes Buck2's watcher is trusted with between two commands. Each raises up to three
+/// inotify events, the kernel queues 16,384 by default, and Buck2 ignores an overflow.
+const MAX_WATCHED_CHANGES: u64 = 4000;
+
 pub(crate) struct BuildToolGate {
     states: StateMachine,
     policy: Arc<MountPolicy>,
@@ -35,11 +39,13 @@ pub(crate) struct BuildToolGate {
     epoch: Mutex<Epoch>,
 }
 
-/// Restarts a Buck2 daemon that may never have got its watches on a cell.
+/// Restarts a Buck2 daemon that may never have got its watches on a cell, or may have lost events.
 #[derive(Default)]
 struct Epoch {
     /// The cells that Buck2 was last refused.
     refused: BTreeSet<CellName>,
+    /// How many events had been queued when Buck2 last read its list of cells.
+    queued: u64,
     /// It only grows, because a daemon may have started with other cells than its client saw.
     count: u64,
 }
@@ -83,10 +89,12 @@ impl BuildToolGate {
             }
         }
         let epoch = &mut *self.epoch.lock();
-        if epoch.refused != refused {
+        let queued = self.events.queued();
+        if epoch.refused != refused || queued - epoch.queued > MAX_WATCHED_CHANGES {
             epoch.refused.clone_from(&refused);
             epoch.count += 1;
         }
+        epoch.queued = queued;
         config.live_text(&refused, &format!("{:?} {}", self.mounted, epoch.count))
     }
 
