@@ -11,6 +11,8 @@ use super::session::Session;
 use crate::nix::observe::{Aspect, Observation};
 
 const GIT_ATTRIBUTES: &str = "rev|shortRev|revCount|dirtyRev|dirtyShortRev";
+/// The usual ways to name the set that has those attributes.
+const SELF: &str = r"\b(inputs\.)?self(\.sourceInfo)?";
 
 /// The variables that Nix and Nixpkgs read in any impure evaluation.
 const USUAL_VARIABLES: [&str; 7] = [
@@ -24,7 +26,7 @@ const USUAL_VARIABLES: [&str; 7] = [
 ];
 
 fn regex(pattern: &str) -> Regex {
-    let pattern = pattern.replace("GIT", GIT_ATTRIBUTES);
+    let pattern = pattern.replace("GIT", GIT_ATTRIBUTES).replace("SELF", SELF);
     Regex::new(&pattern).expect("the pattern is valid")
 }
 
@@ -39,8 +41,12 @@ pub(super) fn read_code(file: &Path) -> String {
 
 /// Whether `code` may ask if `self` has a Git attribute, without going on to use it.
 pub(super) fn tests_for_commit(code: &str) -> bool {
-    static TEST: LazyLock<Regex> =
-        LazyLock::new(|| regex(r#"\?\s*"?(GIT)([^\w=]|$)|hasAttr\s+"(GIT)"|attrNames\s+self\b"#));
+    static TEST: LazyLock<Regex> = LazyLock::new(|| {
+        regex(
+            r#"(?x) \?\s*"?(GIT)([^\w=]|$) | hasAttr\w*\s+\[?\s*"(GIT)" | SELF\s*\?\s*"?\$\{
+            | (attrNames | (hasAttr\w*|intersectAttrs)\s+(\[.*\]|\{.*\}|\S+)) \s+\(?SELF([^.\w']|$)"#,
+        )
+    });
     static USE: LazyLock<Regex> = LazyLock::new(|| regex(r"then\s+\S*\.(GIT)\b"));
     code.lines()
         .any(|line| TEST.is_match(line) && !USE.is_match(line))
@@ -54,14 +60,17 @@ pub(super) fn uses_source_info(code: &str) -> bool {
     USE.is_match(code)
 }
 
-/// Whether `code` may hash a path of the flake, which hides that path from the derivation's text.
-pub(super) fn hashes_own_path(code: &str) -> bool {
+/// Whether `code` may depend on the flake's store path without leaving it in a derivation's text,
+/// because it hashes that path or counts on its exact form.
+pub(super) fn inspects_own_path(code: &str) -> bool {
     static PATH: LazyLock<Regex> = LazyLock::new(|| {
         regex(
             r#"toString\s+\(?(self\b|\.\.?/)|self\.outPath|\$\{self\}"|hashString\s+\S+\s+self\b"#,
         )
     });
-    code.contains("hashString") && PATH.is_match(code)
+    static FORM: LazyLock<Regex> =
+        LazyLock::new(|| regex(r"(\{32\}|\]\+)-source\b|substring\s+5[01]\s"));
+    (code.contains("hashString") && PATH.is_match(code)) || FORM.is_match(code)
 }
 
 /// The environment variables that impure `code` may read. They can only change with a restart.
@@ -89,11 +98,28 @@ mod tests {
         let code = r#"version = if self ? rev then self.rev else self.dirtyRev or "dirty";
             inputs.dep.url = "git+https://example.org/dep?rev=abc";
             src = fetchFromGitHub { rev = "v1"; }; id = hashString "sha256" (readFile "${self}/x");"#;
-        assert!(!tests_for_commit(code) && !hashes_own_path(code));
-        assert!(tests_for_commit(
-            r#"if self ? rev then "clean" else "dirty""#
-        ));
-        assert!(hashes_own_path(r#"hashString "sha256" (toString ./.)"#));
+        assert!(!tests_for_commit(code) && !inspects_own_path(code));
+        assert!(!tests_for_commit("attrNames self.packages"));
+        assert!(!inspects_own_path(r#"name = "${pname}-source";"#));
         assert!(uses_source_info(code) && !uses_source_info("src.rev"));
+    }
+
+    #[test]
+    fn what_no_trace_can_show_gives_a_hint() {
+        for code in [
+            r#"if self ? rev then "clean" else "dirty""#,
+            r#"elem "rev" (attrNames inputs.self)"#,
+            "hasAttr name self.sourceInfo",
+            "self ? ${name}",
+        ] {
+            assert!(tests_for_commit(code), "{code}");
+        }
+        for code in [
+            r#"hashString "sha256" (toString ./.)"#,
+            r#"match ".*/[a-z0-9]{32}-source/(.*)" path"#,
+            "substring 51 (-1) path",
+        ] {
+            assert!(inspects_own_path(code), "{code}");
+        }
     }
 }

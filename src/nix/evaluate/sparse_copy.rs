@@ -162,6 +162,7 @@ impl<'a> SparseCopy<'a> {
         };
         let is_odd = |kind| kind == FileKind::Other;
         is_odd(self.nearest(path).1.kind)
+            || (aspect == Aspect::Content && index.may_overlook(&self.source.join(path)))
             || (aspect == Aspect::Listing && self.entries(path).iter().any(|it| is_odd(it.1)))
             || ((aspect != Aspect::Kind || self.nearest(path).1.kind != FileKind::Directory)
                 && index.has_unwatched(&self.source.join(path)))

@@ -106,8 +106,11 @@ impl<'a> WholeFlake<'a> {
         let is_needed = if flake.in_git {
             !is_plain_path(&flake.directory) && self.version()?[..] < ANY_PATH_SINCE[..]
         } else {
-            let masked = inspector.masked();
-            masked.iter().any(|path| path.starts_with(&flake.top))
+            // Only its parent is asked, since a mount may not answer.
+            let is_inside = |path: &PathBuf| {
+                path.starts_with(&flake.top) && path.parent().is_some_and(Path::exists)
+            };
+            inspector.masked().iter().any(is_inside)
         };
         if is_needed && flake.directory.is_dir() {
             let destination = self.session.scratch.join("source");

@@ -121,6 +121,12 @@ impl<'a> WholeSource<'a> {
         if traces().all(|trace| trace.is_some_and(|it| it.doubt.is_some())) {
             self.trace.doubt = traces().flatten().find_map(|trace| trace.doubt.clone());
         }
+        // A method is remembered until the code changes, and so is what that code may read unseen.
+        let is_lasting = |trace: &&Trace| trace.incomplete && trace.method == Method::WholeTree;
+        if let Some(incomplete) = traces().flatten().find(is_lasting) {
+            self.trace.incomplete = true;
+            self.trace.doubt.clone_from(&incomplete.doubt);
+        }
         if let Some(obstacle) = tracer::obstacle() {
             self.trace.doubt = Some(obstacle.to_owned());
         }

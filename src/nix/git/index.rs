@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::ffi::{OsStr, OsString};
 use std::ops::Bound;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 /// Git's index, without the files' contents. Every path in its interface is absolute.
@@ -22,11 +23,13 @@ pub(crate) struct IndexEntry {
     pub(crate) submodule: Option<Box<str>>,
     /// Git does not look at the file on disk: it is skip-worktree or assume-unchanged.
     pub(crate) is_unwatched: bool,
+    /// Whether it is executable, if Git ignores that bit on disk (`core.fileMode` is off).
+    is_executable: Option<bool>,
 }
 
 impl Index {
     /// Parses the output of `git ls-files -z -v --stage`: `TAG MODE OBJECT STAGE\tPATH`.
-    pub(super) fn parse(top: &Path, listing: &[u8]) -> Self {
+    pub(super) fn parse(top: &Path, listing: &[u8], ignores_modes: bool) -> Self {
         let parse_line = |line: &[u8]| {
             let tab = memchr::memchr(b'\t', line)?;
             let mut fields = str::from_utf8(&line[..tab]).ok()?.split(' ');
@@ -34,6 +37,7 @@ impl Index {
             let entry = IndexEntry {
                 submodule: (mode == "160000").then(|| object.into()),
                 is_unwatched: !matches!(tag, "H" | "M"),
+                is_executable: ignores_modes.then_some(mode == "100755"),
             };
             Some((line[tab + 1..].to_vec(), entry))
         };
@@ -54,11 +58,19 @@ impl Index {
 
     /// Whether anything at or below `path` is [unwatched](IndexEntry::is_unwatched).
     pub(crate) fn has_unwatched(&self, path: &Path) -> bool {
-        let mut entries = self
-            .below(path)
-            .map(|(_, entry)| entry)
-            .chain(self.get(path));
-        self.has_unwatched && entries.any(|entry| entry.is_unwatched)
+        let below = || self.below(path).map(|(_, entry)| entry);
+        self.has_unwatched && below().chain(self.get(path)).any(|it| it.is_unwatched)
+    }
+
+    /// Whether the file at `path` may differ from the commit while Git calls the work tree clean.
+    /// Nix reads a clean work tree from its commit.
+    pub(crate) fn may_overlook(&self, path: &Path) -> bool {
+        let differs = |is_executable: bool| {
+            let metadata = path.symlink_metadata();
+            metadata.is_ok_and(|it| it.is_file() && (it.mode() & 0o100 != 0) != is_executable)
+        };
+        let entry = self.get(path);
+        entry.is_some_and(|it| it.is_unwatched || it.is_executable.is_some_and(differs))
     }
 
     pub(crate) fn get(&self, path: &Path) -> Option<&IndexEntry> {
@@ -139,7 +151,7 @@ mod tests {
     fn directories_are_implied_by_the_files_in_them() {
         let files = ["a.b", "a/x", "a/y/z", "a0", "ab/c"];
         let listing = files.map(|file| format!("H 100644 0 0\t{file}\0")).concat();
-        let index = Index::parse(Path::new("/top"), listing.as_bytes());
+        let index = Index::parse(Path::new("/top"), listing.as_bytes(), false);
         assert_eq!(index.children(Path::new("/top")), ["a.b", "a", "a0", "ab"]);
         assert_eq!(index.children(Path::new("/top/a")), ["x", "y"]);
         assert_eq!(index.below(Path::new("/top/a")).count(), 2);

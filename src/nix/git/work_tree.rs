@@ -32,8 +32,9 @@ const CONVERSIONS: [&str; 5] = [
 /// How many paths go on one command line.
 const MAX_ARGUMENTS: usize = 200;
 
-/// Changes whenever the index does: its metadata, and the checksum at its end.
-pub(crate) type IndexVersion = Option<(Fingerprint, [u8; 20])>;
+/// Changes whenever the index does: its metadata, and the checksum at its end. The metadata of the
+/// configuration is part of it too.
+pub(crate) type IndexVersion = Option<(Fingerprint, [u8; 20], Option<Fingerprint>)>;
 
 #[derive(Debug, Clone)]
 pub(crate) struct WorkTree {
@@ -64,10 +65,16 @@ impl WorkTree {
         named_in(&dot_git, "gitdir: ", &self.top).unwrap_or(dot_git)
     }
 
+    /// Where the branches and the configuration are. Linked work trees share it.
+    fn common_directory(&self) -> PathBuf {
+        let own = self.git_directory();
+        named_in(&own.join("commondir"), "", &own).unwrap_or(own)
+    }
+
     /// The directories in which a commit, or any other move of a branch or tag, shows.
     pub(crate) fn ref_directories(&self) -> Vec<PathBuf> {
         let own = self.git_directory();
-        let common = named_in(&own.join("commondir"), "", &own).unwrap_or_else(|| own.clone());
+        let common = self.common_directory();
         let mut directories = vec![own.join("reftable"), common.join("reftable")];
         for kind in ["refs/heads", "refs/tags"] {
             let below = Walk::new(&common.join(kind)).flatten();
@@ -90,12 +97,15 @@ impl WorkTree {
         let mut checksum = [0; 20];
         let offset = metadata.len().checked_sub(checksum.len() as u64)?;
         file.read_exact_at(&mut checksum, offset).ok()?;
-        Some((Fingerprint::of(&metadata), checksum))
+        let config = self.common_directory().join("config").metadata();
+        let config = config.ok().as_ref().map(Fingerprint::of);
+        Some((Fingerprint::of(&metadata), checksum, config))
     }
 
     pub(crate) fn read_index(&self) -> Result<Index> {
         let listing = self.git(&["ls-files", "-z", "-v", "--stage"], &[])?;
-        Ok(Index::parse(&self.top, &listing))
+        let file_mode = self.git(&["config", "--bool", "core.fileMode"], &[])?;
+        Ok(Index::parse(&self.top, &listing, file_mode == b"false\n"))
     }
 
     /// The current commit. It is empty before the first.

@@ -267,11 +267,7 @@ impl Inspector {
             Ok(format!("{}{mode}", &hash.to_hex()[..32]))
         };
         let mut digest = digest().unwrap_or_else(|_| "unreadable".to_owned());
-        // If Git overlooks a change, the work tree is clean, and Nix reads the commit instead.
-        if index
-            .and_then(|it| it.get(path))
-            .is_some_and(|it| it.is_unwatched)
-        {
+        if index.is_some_and(|index| index.may_overlook(path)) {
             digest.push('u');
         }
         Value::Digest(digest)

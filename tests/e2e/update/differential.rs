@@ -48,7 +48,7 @@ const WIDE_CELLS: [&str; 9] = [
 ];
 
 /// `@N` is a number that has not been used yet. An operation that cannot be done does nothing.
-const CHANGES: [&str; 26] = [
+const CHANGES: [&str; 27] = [
     "mkdir -p d/e; echo @N >@F",
     "mkdir -p d/e; echo @N >@F; git add -A",
     "mkdir -p d/e; echo @N >@F; git add -A; git commit -m @N",
@@ -62,6 +62,7 @@ const CHANGES: [&str; 26] = [
     "rm @F",
     "rm -r @D",
     "chmod +x @F",
+    "git config core.fileMode false; chmod +x @F",
     "ln -sfn b link",
     "ln -sfn d/e directory-link; echo @N >d/e/c; git add -A",
     "mv d/e d/e-@N; mkdir d/e; echo @N >d/e/f",

@@ -84,6 +84,27 @@ fn the_whole_source_and_the_commit_are_what_nix_build_sees() {
 }
 
 #[test]
+fn a_change_that_git_overlooks_counts_only_while_the_work_tree_is_dirty() {
+    let sandbox = Sandbox::new();
+    sandbox.write("flake.nix", flake_of("", &[("a", "copy ./data")]));
+    sandbox.write("data/file", "1");
+    sandbox.write("other", "1");
+    sandbox.sh(COMMIT_ALL).ok();
+    let mount = sandbox.mount(&[]);
+    for script in [
+        "git config core.fileMode false; chmod +x data/file",
+        "echo 2 >other",
+        "git checkout other; chmod -x data/file; echo 2 >data/file",
+        "git update-index --assume-unchanged data/file",
+    ] {
+        sandbox.sh(script).ok();
+        mount.wait();
+        let built = nix_build(&sandbox, ".#a-cell").unwrap();
+        assert_eq!(cell(&mount, "a")["store_path"], built, "{script}");
+    }
+}
+
+#[test]
 fn files_outside_the_repository_are_followed_from_a_mount_in_place() {
     let sandbox = Sandbox::new();
     sandbox.write("turnkey.toml", "cells.a.nix = 'a.nix'");

@@ -117,7 +117,7 @@ impl Interpreter<'_> {
             let in_copy = in_flake.map(|path| self.copy.destination().join(path));
             let code = read_code(in_copy.as_ref().unwrap_or(&subject.path));
             // A relative input has the `sourceInfo` of the wrapper, which reports nothing.
-            if code_hints::hashes_own_path(&code)
+            if code_hints::inspects_own_path(&code)
                 || (self.wrapper.is_in_input(&subject.path) && code_hints::uses_source_info(&code))
             {
                 findings.first_tree_hint.get_or_insert(phase);

@@ -17,6 +17,7 @@ use crate::nix::observe::{Aspect, Method, Observation, Trace};
 
 const COMMIT_DOUBT: &str = "its Nix code may ask whether the work tree is clean";
 const TREE_DOUBT: &str = "its Nix code may depend on the hash or the commit of the whole flake";
+const TIME_DOUBT: &str = "outside Git, `self.lastModified` follows the times of the files";
 
 pub(crate) struct CopiedFlake<'a> {
     session: &'a Session<'a>,
@@ -136,7 +137,12 @@ impl<'a> CopiedFlake<'a> {
     ) -> Result<Vec<(Key, Outcome)>> {
         let store = &self.session.nix.settings()?.store;
         let tainted = tainted_phases(&run.transcript, store);
-        let first_use = run.transcript.used.first().map(|(phase, _)| *phase);
+        let used = &run.transcript.used;
+        let first_use = used.first().map(|(phase, _)| *phase);
+        let of_time = used
+            .iter()
+            .find(|(_, name)| name.starts_with("lastModified"));
+        let first_use_of_time = of_time.map(|(phase, _)| *phase);
         let is_made_up = self.method == Method::Files;
         findings.builder.trace.method = self.method;
         if self.common.iter().any(|observation| !observation.certain) {
@@ -148,13 +154,15 @@ impl<'a> CopiedFlake<'a> {
                 observations: observations.clone(),
                 method: remembered,
                 doubt: doubt.map(str::to_owned),
-                incomplete: false,
+                // The times of files are not observed.
+                incomplete: doubt == Some(TIME_DOUBT),
             });
             move || Outcome::Escalated(next, Arc::clone(&trace))
         };
         let (whole, commit) = (Method::WholeTree, Method::FilesAndCommit);
         let for_taint = escalation(whole, whole, None);
         let for_tree_hint = escalation(whole, whole, Some(TREE_DOUBT));
+        let for_time = escalation(whole, whole, Some(TIME_DOUBT));
         let for_ambiguity = escalation(whole, Method::Files, None);
         let for_commit = escalation(commit, commit, None);
         let for_commit_hint = escalation(commit, commit, Some(COMMIT_DOUBT));
@@ -168,7 +176,10 @@ impl<'a> CopiedFlake<'a> {
             let outcome = if run.is_aborted && (result.is_err() || since(findings.first_lack)) {
                 let error = run.error.clone().unwrap_or_else(Error::cancelled);
                 Outcome::Answered(answer(Err(error), phase))
-            } else if tainted[phase] || (since(first_use) && !self.flake.in_git) {
+            } else if !self.flake.in_git && since(first_use_of_time) {
+                follows_taint = true;
+                for_time()
+            } else if tainted[phase] {
                 follows_taint = true;
                 for_taint()
             } else if follows_taint || since(findings.first_lack) {
