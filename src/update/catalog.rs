@@ -79,11 +79,12 @@ impl Catalog {
         self.options.allow_steps && !self.settings.config.steps.is_empty()
     }
 
-    /// Whether Nix answers for `target`, which is a cell or the list of cells.
+    /// Whether Nix answers for `target`.
     pub(super) fn is_evaluated(&self, target: &Target) -> bool {
-        match target.cell() {
-            Some(name) => self.cells.get(name).is_some_and(|it| it.source.is_nix()),
-            None => self.settings.discovers,
+        match target {
+            Target::Cell(name) => self.cells.get(name).is_some_and(|it| it.source.is_nix()),
+            Target::Config => self.settings.discovers,
+            _ => false,
         }
     }
 

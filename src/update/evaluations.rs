@@ -227,6 +227,15 @@ impl Evaluations {
         self.is_unsaved = true;
     }
 
+    /// Has `targets` watch `trace` until they are evaluated. It answers no question.
+    pub(super) fn insert_guesses(&mut self, targets: Vec<Target>, trace: Trace) {
+        let error = Error::failure("it has not been evaluated");
+        let answer = Answer::new(Err(error), Arc::new(trace));
+        for target in targets {
+            self.insert(target, String::new(), answer.clone());
+        }
+    }
+
     pub(super) fn set_staleness(&mut self, target: &Target, staleness: Option<Staleness>) {
         if let Some(entry) = self.entries.get_mut(target) {
             entry.staleness = staleness;

@@ -15,6 +15,7 @@ use super::watch::{Declared, FileSet, Observed, Router, Rules, WatchedTrace, Wat
 use crate::cell::source::{LOCK_FILE, Sources};
 use crate::config::{self, Cell, CellName, Patterns};
 use crate::error::Result;
+use crate::nix::git::WorkTree;
 use crate::nix::observe::{Aspect, Exclusions, FileKind, Inspector, Subject, Trace};
 use crate::step::Steps;
 use crate::sys::{dirs, mounts};
@@ -69,6 +70,22 @@ impl Scanner {
         if holds != Ok(true) {
             self.mark(vec![Target::Scan], "a file changed");
         }
+    }
+
+    /// A trace that any change in the repository contradicts, apart from what Git does not track.
+    pub(super) async fn observe_repository(&self, catalog: &Catalog) -> Result<Trace> {
+        let repo = catalog.options.repo.clone();
+        let exclusions = Exclusions::new(&repo, &catalog.watch_list(None));
+        let inspector = Arc::clone(&self.router().inspector);
+        blocking(move || {
+            let work_tree = WorkTree::around(&repo);
+            let tree = Subject::new(Aspect::Tree, repo, work_tree.as_ref().map(WorkTree::top));
+            Ok(Trace {
+                observations: vec![inspector.observe(tree, &exclusions)],
+                ..Trace::default()
+            })
+        })
+        .await
     }
 
     /// Renews the watches and the findings, and notes in `evaluations` which are out of date.

@@ -438,8 +438,7 @@ impl UpdateLoop {
         let (number, next, changed) = self.switcher.restore(number).await?;
         let discovered = self.catalog.set_discovered(next.discovered());
         self.save_evaluations().await;
-        self.scan(Scope::ForRollback).await;
-        let files = self.scanner.findings.rollback_digest.clone();
+        let files = self.rollback_digest().await;
         let switch = Switch {
             next,
             changed,
@@ -467,10 +466,25 @@ impl UpdateLoop {
         Ok(number)
     }
 
+    /// A digest of all that any cell depends on. A rollback stands for as long as that is the same.
+    async fn rollback_digest(&mut self) -> Option<String> {
+        self.scan(Scope::ForRollback).await;
+        // No Nix runs during a rollback, so what was never evaluated has to watch every file.
+        let mut unknown = self.all_targets();
+        unknown
+            .retain(|it| self.catalog.is_evaluated(it) && self.work.evaluations.get(it).is_none());
+        if !unknown.is_empty()
+            && let Ok(trace) = self.scanner.observe_repository(&self.catalog).await
+        {
+            self.work.evaluations.insert_guesses(unknown, trace);
+            self.scan(Scope::ForRollback).await;
+        }
+        self.scanner.findings.rollback_digest.clone()
+    }
+
     /// Ends the standing rollback if `changes` are real, and then makes them cover every cell.
     async fn end_rollback(&mut self, changes: &mut Changes) -> bool {
-        self.scan(Scope::ForRollback).await;
-        let now = self.scanner.findings.rollback_digest.clone();
+        let now = self.rollback_digest().await;
         let then = self.switcher.deployed.log.rollback.as_ref();
         if then.is_some_and(|digest| !digest.starts_with(ROLLBACK_PREFIX)) {
             // Version 0.1 made this digest in a way that cannot be repeated.

@@ -2,7 +2,7 @@
 
 use insta::assert_snapshot;
 
-use super::{Spy, cell, generation, repository, version};
+use super::{Spy, cell, generation, history_directory, repository, version};
 use crate::harness::{Sandbox, eventually};
 
 #[test]
@@ -77,6 +77,23 @@ fn a_rollback_needs_no_nix_and_stands_until_a_change_or_refresh() {
         "rolled back to generation 1\n"
     );
     assert_eq!(mount.status()["rolled_back"], true);
+}
+
+#[test]
+fn a_rollback_with_no_stored_observations_still_ends_at_a_change() {
+    let sandbox = repository(&["a"]);
+    let mount = sandbox.mount(&[]);
+    sandbox.set_version("a", "2");
+    mount.wait();
+    mount.turnkey(&["rollback"]).ok();
+    drop(mount);
+    // Version 0.1 stored none.
+    std::fs::remove_file(history_directory(&sandbox).join("evaluations.json")).unwrap();
+    let mount = sandbox.mount(&[]);
+    assert_eq!(version(&mount, "a"), "1");
+    sandbox.set_version("a", "3");
+    mount.wait();
+    assert_eq!(version(&mount, "a"), "3");
 }
 
 #[test]
