@@ -193,6 +193,21 @@ fn the_buck2_daemon_restarts_only_for_what_its_watcher_cannot_follow() {
 }
 
 #[test]
+fn in_place_under_watchman_every_change_restarts_the_buck2_daemon() {
+    let live_text = |config: &str, content: &str| {
+        let files = [
+            (".buckconfig", "[buck2]\nfile_watcher = watchman"),
+            ("cells/a/f", content),
+        ];
+        let plan = lay_out(&files, config, &["a"]).0.unwrap();
+        plan.guards.buck2.unwrap().live_text(&BTreeSet::new(), "")
+    };
+    let in_place = "in_place = true";
+    assert_ne!(live_text(in_place, "1"), live_text(in_place, "2"));
+    assert_eq!(live_text("", "1"), live_text("", "2"));
+}
+
+#[test]
 fn bazel_cells_get_their_own_dependencies_and_the_root_modules() {
     let root = "\u{feff}module(name = 'mono')\r\nbazel_dep(name = 'turnkey')\r\n\
         V = '0.0.9'\r\nbazel_dep(name = 'platforms', version = V) # old\r\n\

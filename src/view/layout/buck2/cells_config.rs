@@ -72,6 +72,11 @@ impl CellsConfig {
         }
     }
 
+    /// Makes the live text, too, restart the daemon after every change to a cell.
+    pub(super) fn distrust_watcher(&mut self) {
+        self.unwatched_content = self.content;
+    }
+
     /// The text that restarts the daemon after every change to a cell, and so needs no events.
     pub(super) fn fixed_text(&self) -> String {
         self.render(self.settings.clone(), &self.content.to_hex())

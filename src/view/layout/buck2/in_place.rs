@@ -17,6 +17,7 @@ use crate::view::layout::{Plan, Project};
 
 const LOCAL_FILE: &str = ".buckconfig.local";
 const CONFIG_DIRECTORY: &str = ".buckconfig.d";
+const FILE_WATCHER: (&str, &str) = ("buck2", "file_watcher");
 const FILE_NAME: &str = CellsConfig::FILE_NAMES[1];
 
 pub(super) fn add_files(
@@ -37,7 +38,11 @@ pub(super) fn add_files(
 
     let directory = Path::new(DIRECTORY).join("config");
     let path = directory.join(FILE_NAME);
-    let config = CellsConfig::new(project, path, top, added, section);
+    let mut config = CellsConfig::new(project, path, top, added, section);
+    // Watchman outlives the daemon, and never notices a mount inside a directory that it watches.
+    if own.get(FILE_WATCHER) == Some("watchman") {
+        config.distrust_watcher();
+    }
     let (name, file) = if overrides {
         (
             LOCAL_FILE.into(),
