@@ -7,6 +7,7 @@
   nix,
   libarchive,
   openssl,
+  python3,
   unzip,
   zip,
   zstd,
@@ -48,6 +49,7 @@ rustPlatform.buildRustPackage {
     gitMinimal
     libarchive
     openssl
+    python3
     unzip
     zip
     zstd

@@ -19,7 +19,6 @@ pkgs.mkShell {
     pkgs.inotify-tools
     pkgs.nix
     pkgs.nodejs
-    pkgs.python3
     pkgs.sqlite
     pkgs.systemd
     pkgs.util-linux
