@@ -59,6 +59,12 @@ pub(crate) fn ignores(signal: i32) -> bool {
         .is_some_and(|status| status.signals("SigIgn") & signal_mask(&[signal]) != 0)
 }
 
+/// The arguments of `pid`, each ended by a zero byte. Empty if the process has ended.
+pub(crate) fn command_line(pid: u32) -> String {
+    let line = fs::read(format!("/proc/{pid}/cmdline")).unwrap_or_default();
+    String::from_utf8_lossy(&line).into_owned()
+}
+
 /// Whether `pid` is `ancestor` or one of its descendants.
 pub(crate) fn descends_from(pid: u32, ancestor: u32) -> bool {
     let parent = |&pid: &u32| Status::of(pid)?.field("PPid")?.parse().ok();

@@ -13,7 +13,7 @@ mod project;
 mod tests;
 
 pub(crate) use bazel::bazel_server_in;
-pub(crate) use buck2::{CellsConfig, DEFAULT_BUILD_FILE, is_buck2};
+pub(crate) use buck2::{CellsConfig, DEFAULT_BUILD_FILE, buck2_client, is_buck2};
 pub(crate) use choose::{plan, refusals};
 pub(crate) use guards::Guards;
 pub(crate) use plan::Plan;

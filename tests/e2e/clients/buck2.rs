@@ -212,3 +212,25 @@ fn build_file_gives_a_cell_its_rules() {
     mount.wait();
     assert_eq!(build(), "hello\nhello\n");
 }
+
+#[test]
+fn a_switch_during_a_build_leaves_no_wrong_output_for_a_rollback() {
+    let Some(example) = nix_example() else { return };
+    let sandbox = &example.sandbox;
+    let hold = sandbox.hold_build("action");
+    let pause = format!(
+        "if [ -p {0} ]; then {{ echo >{0}.reached; cat; }} <{0}; fi; cat ",
+        sandbox.path("holds/action").display()
+    );
+    sandbox.write("defs.bzl", sandbox.read("defs.bzl").replace("cat ", &pause));
+    let mount = example.mount(true, &[]);
+    mount.wait();
+    let mut build = example.shell(BUILD).start();
+    hold.reached();
+    example.set_message("two");
+    mount.wait();
+    hold.release();
+    build.finish().ok();
+    mount.turnkey(&["rollback"]).ok();
+    assert_eq!(example.sh(BUILD).ok(), "one");
+}

@@ -147,3 +147,26 @@ fn a_switch_that_could_overflow_buck2s_watcher_restarts_its_daemon() {
     assert_ne!(restarted, first);
     assert_eq!(settings_with(4201), restarted);
 }
+
+#[test]
+fn a_switch_during_a_buck2_command_restarts_its_daemon() {
+    let sandbox = Sandbox::new();
+    sandbox.flake(&["a"]);
+    sandbox.write(".buckconfig", "");
+    install_fake_buck2(&sandbox);
+    let mount = sandbox.mount(&[]);
+    mount.wait();
+    let hold = sandbox.hold_build("action");
+    let build = r#": <../view/.buckconfig; { echo >"$1.reached"; cat; } <"$1""#;
+    sandbox.script("../bin/buck2-build", build);
+    let settings = || sandbox.sh("buck2 ../view/.buckconfig").ok();
+    let before = settings();
+    let mut command = sandbox.command("buck2-build");
+    let mut building = command.arg(sandbox.path("holds/action")).start();
+    hold.reached();
+    sandbox.set_version("a", "2");
+    mount.wait();
+    hold.release();
+    building.finish().ok();
+    assert_ne!(settings(), before);
+}

@@ -97,8 +97,10 @@ impl Gate {
             }
             false
         });
-        if self.states.state() == SystemState::Settled {
-            self.log.clear();
+        match self.states.state() {
+            SystemState::Settled => self.log.clear(),
+            SystemState::Transitioning => self.build_tools.note_switch(),
+            _ => {}
         }
         self.changes.fetch_add(1, Ordering::AcqRel);
         self.waiters.wake();

@@ -22,7 +22,7 @@ use crate::policy::{Access, FileClass, MountPolicy, OperationType, PolicyDecisio
 use crate::view::filesystem::attr::Ino;
 use crate::view::filesystem::events::EventQueue;
 use crate::view::filesystem::table::{Body, InodeTable, SharedTable};
-use crate::view::layout::{CellsConfig, is_buck2};
+use crate::view::layout::{CellsConfig, buck2_client, is_buck2};
 use crate::view::state::StateMachine;
 
 /// How many changes Buck2's watcher is trusted with between two commands. Each raises up to three
@@ -37,9 +37,12 @@ pub(crate) struct BuildToolGate {
     /// Restarts a Buck2 daemon that has outlived a mount, and so has lost its watches.
     mounted: SystemTime,
     epoch: Mutex<Epoch>,
+    /// The Buck2 clients that have read the list of cells, and may still be running.
+    clients: Mutex<BTreeSet<u32>>,
 }
 
-/// Restarts a Buck2 daemon that may never have got its watches on a cell, or may have lost events.
+/// Restarts a Buck2 daemon that may lack watches on a cell, have lost events, or have built
+/// during a switch.
 #[derive(Default)]
 struct Epoch {
     /// The cells that Buck2 was last refused.
@@ -64,6 +67,7 @@ impl BuildToolGate {
             events,
             mounted: SystemTime::now(),
             epoch: Mutex::default(),
+            clients: Mutex::default(),
         }
     }
 
@@ -71,6 +75,23 @@ impl BuildToolGate {
     pub(super) fn note_failure(&self, pid: u32) {
         if is_buck2(pid) {
             self.epoch.lock().count += 1;
+        }
+    }
+
+    /// Notes that a switch has begun. A build that is running may keep the new content's output
+    /// under the old content's digest, and Buck2 would trust that output after a rollback.
+    pub(super) fn note_switch(&self) {
+        let clients = self.clients.lock().clone();
+        if clients.into_iter().any(|pid| buck2_client(pid).is_some()) {
+            self.epoch.lock().count += 1;
+        }
+    }
+
+    fn note_reader(&self, pid: u32) {
+        if let Some(client) = buck2_client(pid) {
+            let mut clients = self.clients.lock();
+            clients.retain(|&pid| is_buck2(pid));
+            clients.insert(client);
         }
     }
 
@@ -166,7 +187,11 @@ impl BuildToolGate {
             _ => self.events.queued(),
         };
         ticket.awaits = Some(Awaited::Events(due));
-        self.events.raised() >= due
+        let has_waited = self.events.raised() >= due;
+        if has_waited {
+            self.note_reader(ticket.subject.pid);
+        }
+        has_waited
     }
 }
 

@@ -18,4 +18,4 @@ mod settings;
 pub(crate) use cells_config::CellsConfig;
 pub(crate) use files::DEFAULT_BUILD_FILE;
 pub(super) use files::add_files;
-pub(crate) use process::is_buck2;
+pub(crate) use process::{buck2_client, is_buck2};
