@@ -20,7 +20,7 @@ pub(super) struct Adapter {
     pub(super) view: Arc<View>,
     /// How files are opened when the kernel asks.
     pub(super) open_flags: FopenFlags,
-    workers: Arc<Workers>,
+    pub(super) workers: Arc<Workers>,
 }
 
 impl Adapter {
