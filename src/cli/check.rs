@@ -82,6 +82,10 @@ fn report(global: &Global, states: &States) -> Result<()> {
         }
         output::table(cells.iter().map(row))
     })?;
+    // They were logged when they were found, which may be a long build ago.
+    for warning in &config.warnings {
+        progress::note(format_args!("warning: {warning}"));
+    }
     let own = |status: &Status| {
         status
             .error

@@ -4,10 +4,11 @@ use std::sync::atomic::AtomicBool;
 
 use super::progress::Progress;
 use super::{Global, output};
-use crate::cell::source::{Job, Sources};
+use crate::cell::source::{Job, RefLocker};
 use crate::config::CellName;
 use crate::config::Config;
 use crate::error::Result;
+use crate::sys::dirs;
 
 /// Pin the refs of `git` cells in turnkey.lock
 ///
@@ -30,7 +31,11 @@ impl Lock {
             log: &|line| progress.set(line),
             skip: &[],
         };
-        let cells = Sources::new(&repo)?.lock(&config.cells, self.update.as_deref(), job)?;
+        let cells = RefLocker::new(&repo, &dirs::cache()?).lock(
+            &config.cells,
+            self.update.as_deref(),
+            job,
+        )?;
         drop(progress);
         global.report(&serde_json::json!({ "cells": cells }), || {
             if cells.is_empty() {

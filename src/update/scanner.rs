@@ -12,7 +12,7 @@ use super::evaluations::{Evaluations, Staleness};
 use super::job::blocking;
 use super::target::{Cause, Target};
 use super::watch::{Declared, FileSet, Observed, Router, Rules, WatchedTrace, Watcher, snapshot};
-use crate::cell::source::{LOCK_FILE, Sources};
+use crate::cell::source::{LOCK_FILE, Sources, Watch};
 use crate::config::{self, Cell, CellName, Patterns};
 use crate::error::Result;
 use crate::nix::git::WorkTree;
@@ -272,7 +272,7 @@ impl Scan {
         }
         let masked = inspector.masked();
         for (name, cell) in &*self.cells {
-            let watch = self.sources.watch(name, cell, &masked);
+            let watch = Watch::of(&self.sources, name, cell, &masked);
             declared
                 .directories
                 .extend(watch.directories().iter().cloned());

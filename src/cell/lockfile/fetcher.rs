@@ -11,7 +11,7 @@ use super::checksum::Checksum;
 use crate::cell::source::Job;
 use crate::cell::source::archive::download::{DownloadError, download};
 use crate::cell::source::git::{Commit, Remote};
-use crate::cell::store::{Intake, Manifest, Store};
+use crate::cell::store::{Manifest, Store, Transaction};
 use crate::error::{Context, Error, Result};
 use crate::sys::files::open_regular;
 
@@ -27,7 +27,7 @@ pub(super) struct Fetcher<'a> {
     cache: &'a Path,
     store: &'a Store,
     /// The commits that were read so far, since one may hold several packages.
-    commits: Mutex<HashMap<String, (Manifest, Intake)>>,
+    commits: Mutex<HashMap<String, (Manifest, Transaction)>>,
 }
 
 /// The HTTP status behind a failed download.
@@ -117,7 +117,7 @@ impl<'a> Fetcher<'a> {
         &self,
         urls: &[String],
         commit: &str,
-        read: impl FnOnce(&Manifest, &mut Intake) -> Result<T>,
+        read: impl FnOnce(&Manifest, &mut Transaction) -> Result<T>,
     ) -> Result<T> {
         let mut commits = self.commits.lock();
         if let Some((tree, intake)) = commits.get_mut(commit) {

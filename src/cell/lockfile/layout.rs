@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::invocation::PATCHED_LIST;
 use crate::cell::source::Job;
 use crate::cell::source::patch::Patch;
-use crate::cell::store::{Intake, Manifest, Node};
+use crate::cell::store::{Manifest, Node, Transaction};
 use crate::cell::tree::{Assembly, Kind, Part, digest_file};
 use crate::error::{Context, Result};
 
@@ -106,7 +106,7 @@ impl<'p> Layout<'p> {
     pub(super) fn patch(
         &mut self,
         patches: &[Patch],
-        intake: &mut Intake,
+        intake: &mut Transaction,
         job: Job<'_>,
     ) -> Result<()> {
         let mut named = BTreeSet::new();
@@ -150,7 +150,7 @@ impl<'p> Layout<'p> {
         Ok(())
     }
 
-    fn load(&self, path: &Path, intake: &mut Intake) -> Result<Option<Node>> {
+    fn load(&self, path: &Path, intake: &mut Transaction) -> Result<Option<Node>> {
         if let Some(own) = self.own.get(path) {
             return store(own, intake).map(Some);
         }
@@ -163,7 +163,7 @@ impl<'p> Layout<'p> {
     }
 
     /// The tree of the cell's own files, for its entry in the store.
-    pub(super) fn own_tree(&self, intake: &mut Intake) -> Result<Manifest> {
+    pub(super) fn own_tree(&self, intake: &mut Transaction) -> Result<Manifest> {
         let mut tree = Manifest::default();
         for (path, own) in &self.own {
             tree.insert(path.clone(), store(own, intake)?)?;
@@ -196,7 +196,7 @@ impl<'p> Layout<'p> {
     }
 }
 
-fn store(own: &Own, intake: &mut Intake) -> Result<Node> {
+fn store(own: &Own, intake: &mut Transaction) -> Result<Node> {
     Ok(match own {
         Own::File {
             content,

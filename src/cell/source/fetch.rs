@@ -1,19 +1,38 @@
 //! Gets each kind of source: just what it is, or all its files.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
+use super::archive::Archives;
 use super::git::Remote;
 use super::memory::Known;
 use super::reader::Reader;
 use super::recipe::Fetched;
 use super::snapshot::Scope;
-use super::{Effective, Job, Request, Sources, output};
+use super::{Effective, Job, RefLocker, Request, output};
 use crate::cell::store::{Manifest, Transaction};
-use crate::config::CellName;
 use crate::config::Source;
 use crate::error::{Error, Result};
 
-impl Sources {
+pub(super) struct Fetcher {
+    repo: PathBuf,
+    data: PathBuf,
+    cache: PathBuf,
+    archives: Archives,
+    pub(super) refs: RefLocker,
+}
+
+impl Fetcher {
+    /// `data` and `cache` are turnkey's own directories.
+    pub(super) fn new(repo: &Path, data: PathBuf, cache: PathBuf) -> Self {
+        Self {
+            repo: repo.to_owned(),
+            archives: Archives::new(&cache),
+            refs: RefLocker::new(repo, &cache),
+            data,
+            cache,
+        }
+    }
+
     /// What the source is, if that can be told without fetching it.
     pub(super) fn effective(
         &self,
@@ -31,6 +50,7 @@ impl Sources {
             } => {
                 let remote = Remote::new(&self.repo, url, &self.cache)?;
                 let commit = self
+                    .refs
                     .commit(request)?
                     .map(|commit| remote.complete(commit, job));
                 Ok(commit
@@ -70,7 +90,7 @@ impl Sources {
             } => {
                 let unlocked =
                     || Error::failure("turnkey.lock changed during the update").hint("try again");
-                let wanted = self.commit(request)?.ok_or_else(unlocked)?;
+                let wanted = self.refs.commit(request)?.ok_or_else(unlocked)?;
                 let export = Remote::new(&self.repo, url, &self.cache)?.export(
                     &wanted,
                     *submodules,
@@ -120,17 +140,6 @@ impl Sources {
         let own =
             [&self.data, &self.cache].map(|own| own.canonicalize().unwrap_or_else(|_| own.clone()));
         Scope::new(&self.repo, path, fileset, [views, &own].concat())
-    }
-
-    /// The directories in which a `path` cell can change.
-    pub(super) fn directories(&self, name: &CellName, scope: &Scope) -> Vec<PathBuf> {
-        if !scope.has_selection()
-            && let Some(mut known) = self.memory(name).try_lock()
-            && let Some(directories) = known.snapshot.directories(scope)
-        {
-            return directories;
-        }
-        scope.directories()
     }
 }
 

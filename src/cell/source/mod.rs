@@ -34,6 +34,7 @@ pub(crate) use job::Job;
 pub(crate) use materialized::Materialized;
 pub(crate) use pins::FILE_NAME as LOCK_FILE;
 pub(crate) use provenance::{Effective, Provenance};
+pub(crate) use relock::RefLocker;
 pub(crate) use request::Request;
 pub(crate) use sources::Sources;
 pub(crate) use watch::Watch;

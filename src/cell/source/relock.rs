@@ -1,13 +1,15 @@
 //! Which commit each `git` cell stands for, and keeping `turnkey.lock` in line with that.
 
 use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::Serialize;
 
 use super::argument::refuse_option;
 use super::git::{Commit, Remote};
-use super::pins::Key;
-use super::{Job, Request, Sources};
+use super::pins::{Key, PinFile};
+use super::{Job, Request};
 use crate::config::CellName;
 use crate::config::{Cell, Source};
 use crate::error::{Error, Result, nearest};
@@ -72,7 +74,23 @@ pub(super) fn key(name: &CellName, cell: &Cell) -> Result<Option<Key>> {
     })
 }
 
-impl Sources {
+/// Resolves the refs of one repository's cells, and locks them.
+pub(crate) struct RefLocker {
+    repo: PathBuf,
+    cache: PathBuf,
+    pub(super) pins: Arc<PinFile>,
+}
+
+impl RefLocker {
+    /// `cache` is turnkey's cache directory.
+    pub(crate) fn new(repo: &Path, cache: &Path) -> Self {
+        Self {
+            repo: repo.to_owned(),
+            cache: cache.to_owned(),
+            pins: Arc::new(PinFile::new(repo, cache)),
+        }
+    }
+
     /// The commit that a `git` cell declares, or that its ref is locked to.
     pub(super) fn commit(&self, Request { name, cell, .. }: Request<'_>) -> Result<Option<Commit>> {
         match selector(name, cell)? {

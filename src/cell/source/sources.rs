@@ -6,10 +6,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::archive::Archives;
+use super::fetch::Fetcher;
 use super::memory::{CellMemory, Known};
-use super::pins::PinFile;
 use super::recipe::{self, Notes, Recipe};
+use super::snapshot::Scope;
 use super::{Effective, Job, Materialized, Request, patch};
 use crate::cell::lockfile as packages;
 use crate::cell::store::{Check, Store};
@@ -21,12 +21,9 @@ use crate::sys::dirs;
 /// it remembers the hashes of unchanged files, and its own writes to `turnkey.lock`.
 pub(crate) struct Sources {
     pub(super) repo: PathBuf,
-    pub(super) data: PathBuf,
-    pub(super) cache: PathBuf,
     pub(super) store: Store,
-    pub(super) archives: Archives,
+    pub(super) fetcher: Fetcher,
     packages: packages::Builder,
-    pub(super) pins: Arc<PinFile>,
     memories: Mutex<HashMap<CellName, Arc<CellMemory>>>,
 }
 
@@ -47,11 +44,8 @@ impl Sources {
             repo: repo.to_owned(),
             packages: packages::Builder::new(repo, &Store::under(&data), &cache),
             store: Store::under(&data),
-            archives: Archives::new(&cache),
-            pins: Arc::new(PinFile::new(repo, &cache)),
+            fetcher: Fetcher::new(repo, data, cache),
             memories: Mutex::default(),
-            data,
-            cache,
         }
     }
 
@@ -101,7 +95,7 @@ impl Sources {
             ));
         }
         let recipe = Recipe::new(&self.repo, request)?;
-        self.lock_ref(request, job)?;
+        self.fetcher.refs.lock_ref(request, job)?;
         let memory = self.memory(request.name);
         let mut guard = memory.lock();
         if let Some(found) = self.find(&recipe, request, &mut guard, job)? {
@@ -124,7 +118,7 @@ impl Sources {
             return self.copy_directory(path, &recipe, known, job);
         }
         let mut transaction = self.store.begin()?;
-        let fetched = match self.fetch(request, known, &mut transaction, job) {
+        let fetched = match self.fetcher.fetch(request, known, &mut transaction, job) {
             Ok(fetched) => fetched,
             Err(error) => return self.fall_back(error, recipe, request, known, job),
         };
@@ -145,7 +139,7 @@ impl Sources {
         job: Job<'_>,
     ) -> Result<Materialized> {
         let snapshot = &mut known.snapshot;
-        let scope = self.scope(path, None, job.skip)?;
+        let scope = self.fetcher.scope(path, None, job.skip)?;
         let mut transaction = self.store.begin()?;
         // Its lease keeps it, and so all that it borrows, until the new entry is in place.
         let lender = match snapshot.lender() {
@@ -193,7 +187,18 @@ impl Sources {
         Err(error)
     }
 
-    pub(super) fn memory(&self, name: &CellName) -> Arc<CellMemory> {
+    /// The directories in which a `path` cell can change.
+    pub(super) fn directories(&self, name: &CellName, scope: &Scope) -> Vec<PathBuf> {
+        if !scope.has_selection()
+            && let Some(mut known) = self.memory(name).try_lock()
+            && let Some(directories) = known.snapshot.directories(scope)
+        {
+            return directories;
+        }
+        scope.directories()
+    }
+
+    fn memory(&self, name: &CellName) -> Arc<CellMemory> {
         Arc::clone(self.memories.lock().entry(name.clone()).or_default())
     }
 
@@ -214,7 +219,7 @@ impl Sources {
         known: &mut Known,
         job: Job<'_>,
     ) -> Result<Option<Materialized>> {
-        let Some(effective) = self.effective(request, known, job)? else {
+        let Some(effective) = self.fetcher.effective(request, known, job)? else {
             return Ok(None);
         };
         let identity = recipe.identity(&effective);

@@ -95,8 +95,12 @@ impl Workshop {
     }
 
     pub(super) fn watch(&self, cell: &str) -> Watch {
-        self.sources
-            .watch(&"c".parse().unwrap(), &parse_toml(cell).unwrap(), &[])
+        Watch::of(
+            &self.sources,
+            &"c".parse().unwrap(),
+            &parse_toml(cell).unwrap(),
+            &[],
+        )
     }
 }
 

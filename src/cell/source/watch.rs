@@ -24,38 +24,39 @@ pub(crate) struct Watch {
     scope: Option<Arc<Scope>>,
 }
 
-impl Sources {
+impl Watch {
     /// What a cell of any kind watches. It never fails: a cell whose definition is broken watches
     /// whatever could fix it. `skip` is as in [`Job`](super::Job).
-    pub(crate) fn watch(&self, name: &CellName, cell: &Cell, skip: &[PathBuf]) -> Watch {
-        let mut watch = Watch {
-            patches: self.repo.join(patch::directory(name)),
-            ..Watch::default()
+    pub(crate) fn of(sources: &Sources, name: &CellName, cell: &Cell, skip: &[PathBuf]) -> Self {
+        let Sources { repo, fetcher, .. } = sources;
+        let mut watch = Self {
+            patches: repo.join(patch::directory(name)),
+            ..Self::default()
         };
-        let patches = patch::paths(&self.repo, name, cell).unwrap_or_default();
-        let mut files: Vec<_> = patches.iter().map(|path| self.repo.join(path)).collect();
+        let patches = patch::paths(repo, name, cell).unwrap_or_default();
+        let mut files: Vec<_> = patches.iter().map(|path| repo.join(path)).collect();
         for path in cell.patches.iter().chain(&cell.build_file) {
-            files.push(self.repo.join(path.as_path()));
+            files.push(repo.join(path.as_path()));
         }
         files.push(watch.patches.clone());
         match &cell.source {
-            Source::Archive { location, .. } => files.extend(local_file(&self.repo, location)),
-            Source::Lockfile { file } => files.extend(lockfile::inputs(&self.repo, file.as_path())),
+            Source::Archive { location, .. } => files.extend(local_file(repo, location)),
+            Source::Lockfile { file } => files.extend(lockfile::inputs(repo, file.as_path())),
             Source::Path { path, fileset } => {
-                files.push(self.repo.join(path));
-                watch.scope = self
+                files.push(repo.join(path));
+                watch.scope = fetcher
                     .scope(path, fileset.as_deref(), skip)
                     .ok()
                     .map(Arc::new);
                 if let Some(scope) = &watch.scope {
-                    watch.directories = self.directories(name, scope);
+                    watch.directories = sources.directories(name, scope);
                 }
             }
             _ => {}
         }
         if let Ok(Some(key)) = relock::key(name, cell) {
-            self.pins.has_moved(&key);
-            watch.lock = Some((Arc::clone(&self.pins), key));
+            fetcher.refs.pins.has_moved(&key);
+            watch.lock = Some((Arc::clone(&fetcher.refs.pins), key));
         }
         let in_view = |path: &Path| skip.iter().any(|view| path.starts_with(view));
         for file in files
@@ -78,7 +79,7 @@ impl Sources {
                 .skip(1)
                 .filter(|directory| directory.is_dir());
             let wanted = |(nearness, directory): &(usize, &Path)| {
-                (*nearness == 0 && *file != self.repo) || directory.starts_with(&self.repo)
+                (*nearness == 0 && *file != *repo) || directory.starts_with(repo)
             };
             watch.directories.extend(
                 above
@@ -93,9 +94,7 @@ impl Sources {
         }
         watch
     }
-}
 
-impl Watch {
     /// The existing directories to watch, each without what is below it. Make a new `Watch` at
     /// the start of every update of the cell: a new directory in the set is itself a change.
     pub(crate) fn directories(&self) -> &[PathBuf] {

@@ -42,7 +42,7 @@ pub(crate) use lock::Lock;
 pub(crate) use manifest::{Manifest, Node, ResolveError};
 pub(crate) use object::Blob;
 pub(crate) use packages::Packages;
-pub(crate) use transaction::{Transaction, Transaction as Intake};
+pub(crate) use transaction::Transaction;
 pub(crate) use verify::Check;
 
 use layout::VERSION;

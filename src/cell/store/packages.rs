@@ -6,7 +6,7 @@
 //! ```
 //!
 //! A package lives for as long as an entry lists it under `packages` in its notes. Whoever adds
-//! packages holds an [`Intake`](super::Intake) until that entry is committed, which keeps `gc` away.
+//! packages holds an [`Transaction`](super::Transaction) until that entry is committed, which keeps `gc` away.
 
 use std::collections::HashSet;
 use std::fs;

@@ -12,7 +12,7 @@ use super::lock::Crate;
 use super::settings;
 use crate::cell::lockfile::fetcher::Fetcher;
 use crate::cell::lockfile::writer::PackageWriter;
-use crate::cell::store::{Intake, Manifest, Node};
+use crate::cell::store::{Manifest, Node, Transaction};
 use crate::error::{Error, Result};
 use crate::sys::lexical::normalise;
 
@@ -80,7 +80,11 @@ fn clones_in_cache(url_path: &str) -> Vec<String> {
 }
 
 /// The crate's directory, and its manifest with nothing left to inherit.
-fn find(wanted: &Crate, tree: &Manifest, intake: &mut Intake) -> Result<Option<(PathBuf, Table)>> {
+fn find(
+    wanted: &Crate,
+    tree: &Manifest,
+    intake: &mut Transaction,
+) -> Result<Option<(PathBuf, Table)>> {
     let mut directories: Vec<&Path> = (tree.iter())
         .filter(|(path, _)| path.ends_with(MANIFEST))
         .filter_map(|(path, _)| path.parent())
@@ -106,7 +110,7 @@ fn package_key<'a>(manifest: &'a Table, key: &str) -> Option<&'a str> {
 }
 
 /// Empty if there is none, or if it is invalid, as a template or a test case may be.
-fn read_manifest(tree: &Manifest, directory: &Path, intake: &mut Intake) -> Result<Table> {
+fn read_manifest(tree: &Manifest, directory: &Path, intake: &mut Transaction) -> Result<Table> {
     let path = tree.follow(&directory.join(MANIFEST)).ok();
     let Some(Node::File(blob)) = path.and_then(|path| tree.get(&path)) else {
         return Ok(Table::new());
@@ -119,7 +123,7 @@ fn find_workspace(
     manifest: &Table,
     directory: &Path,
     tree: &Manifest,
-    intake: &mut Intake,
+    intake: &mut Transaction,
 ) -> Result<Table> {
     let start = normalise(&directory.join(package_key(manifest, "workspace").unwrap_or_default()));
     for above in start.ancestors() {
@@ -199,7 +203,7 @@ fn copy(
     directory: &Path,
     place: &Path,
     links_followed: usize,
-    intake: &mut Intake,
+    intake: &mut Transaction,
     writer: &mut PackageWriter,
 ) -> Result<()> {
     for (path, node) in tree.below(directory) {
