@@ -41,14 +41,14 @@ const PROJECTS: [Project; 5] = [
     Project {
         title: "a cell changes in a flake of 50,000 files",
         sources: 50_000,
-        rounds: 5,
+        rounds: 3,
         ..SMALL
     },
     Project {
         title: "a cell with src = self changes in a flake of 50,000 files",
         sources: 50_000,
         uses_self: true,
-        rounds: 5,
+        rounds: 3,
         ..SMALL
     },
 ];

@@ -31,7 +31,7 @@ pub(super) struct Deployed {
 }
 
 /// What a switch does to the list of generations.
-pub(super) enum Step {
+pub(super) enum LogChange {
     /// Only the layout changes.
     Stay,
     Advance {
@@ -282,7 +282,11 @@ impl Deployed {
 
     /// Stamps what is new, writes the log, and only then has `backend` show it: whatever a reader
     /// has seen, a restart serves too.
-    pub(super) fn commit(&mut self, step: Step, backend: Option<&dyn Backend>) -> Result<()> {
+    pub(super) fn commit(
+        &mut self,
+        log_change: LogChange,
+        backend: Option<&dyn Backend>,
+    ) -> Result<()> {
         let stamp = Stamp::after(Stamp(self.log.stamp));
         let trees = self
             .composition
@@ -302,9 +306,9 @@ impl Deployed {
             before.clone_from(log);
             log.stamp = stamp.0;
             log.generated.clone_from(&self.log.generated);
-            match step {
-                Step::Stay => log.rollback.clone_from(&self.log.rollback),
-                Step::Advance { changed, keep } => {
+            match log_change {
+                LogChange::Stay => log.rollback.clone_from(&self.log.rollback),
+                LogChange::Advance { changed, keep } => {
                     log.highest += 1;
                     (log.current, log.rollback) = (log.highest, None);
                     let created = stamp.0 / 1_000_000_000;
@@ -317,7 +321,7 @@ impl Deployed {
                     });
                     log.prune(keep);
                 }
-                Step::Return { number, files } => {
+                LogChange::Return { number, files } => {
                     // `gc` may have removed it just now.
                     log.generations.retain(|kept| kept.number != number);
                     let restored = self.log.find(number).map(|old| Generation {

@@ -27,6 +27,7 @@ mod pending_changes;
 mod planner;
 mod publisher;
 mod round;
+mod scan;
 mod scanner;
 mod scheduler;
 mod settings;

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::catalog::Catalog;
-use super::deployed::{Deployed, Step};
+use super::deployed::{Deployed, LogChange};
 use super::event::Event;
 use super::handle::Handle;
 use super::job::blocking;
@@ -22,7 +22,7 @@ pub(super) struct Switch {
     pub(super) changed: Vec<CellName>,
     /// The cells that the mount has, though there is no content for them yet.
     pub(super) unbuilt: Vec<CellName>,
-    pub(super) step: Step,
+    pub(super) log_change: LogChange,
 }
 
 pub(super) struct Switcher {
@@ -50,7 +50,7 @@ impl Switcher {
         deployed.composition.exclude = config.exclude.clone();
         deployed.compose(&catalog.options.repo, config, unbuilt);
         if deployed.log.generated != generated {
-            deployed.commit(Step::Stay, None)?;
+            deployed.commit(LogChange::Stay, None)?;
         }
         handle.shown.lock().composition = deployed.composition.clone();
         Ok(Self {
@@ -78,7 +78,7 @@ impl Switcher {
             mut next,
             changed,
             unbuilt,
-            step,
+            log_change,
         } = switch;
         let (repo, config) = (
             catalog.options.repo.clone(),
@@ -89,7 +89,7 @@ impl Switcher {
             Ok(next)
         })
         .await?;
-        if !matches!(step, Step::Stay) || next.layout_differs(&self.deployed) {
+        if !matches!(log_change, LogChange::Stay) || next.layout_differs(&self.deployed) {
             let (view, composition) = (Arc::clone(backend), next.composition.clone());
             blocking(move || view.prepare(&composition)).await?;
             self.watcher.drain();
@@ -97,7 +97,7 @@ impl Switcher {
                 return Ok(false);
             }
             let view = Arc::clone(backend);
-            next = blocking(move || next.commit(step, Some(&*view)).map(|()| next)).await?;
+            next = blocking(move || next.commit(log_change, Some(&*view)).map(|()| next)).await?;
             self.needs_sweep = true;
         }
         if next.layout_inputs != self.deployed.layout_inputs {
@@ -127,7 +127,7 @@ impl Switcher {
         let (mut next, name, paths) = (self.deployed.clone(), cell.clone(), paths.to_vec());
         let renewed = blocking(move || Ok(next.renew(&name, &paths)?.then_some(next))).await?;
         Ok(renewed.map(|next| Switch {
-            step: Step::Return {
+            log_change: LogChange::Return {
                 number: next.log.current,
                 files: next.log.rollback.clone(),
             },

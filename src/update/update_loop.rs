@@ -9,14 +9,15 @@ use tokio::sync::mpsc;
 
 use super::catalog::Catalog;
 use super::debounce;
-use super::deployed::{Deployed, Step};
+use super::deployed::{Deployed, LogChange};
 use super::evaluations::Evaluations;
 use super::handle::{Handle, Request};
 use super::pending_changes::PendingChanges;
 use super::planner::Planner;
 use super::publisher::Publisher;
 use super::round::OpenRound;
-use super::scanner::{Findings, ROLLBACK_PREFIX, Scanner, Scope};
+use super::scan::{Findings, ROLLBACK_PREFIX, Scope};
+use super::scanner::Scanner;
 use super::scheduler::{Round, Scheduler, Ticket, Urgency};
 use super::step_runs::StepRuns;
 use super::switcher::{Switch, Switcher, flush};
@@ -231,7 +232,9 @@ impl UpdateLoop {
             .conclude(&Target::Config, error.map(|error| error.to_string()));
         let catalog = &self.catalog;
         let exists = |name: &CellName| catalog.cells.contains_key(name);
-        (self.work.evaluations).retain(exists, |target| catalog.is_evaluated(target));
+        self.work
+            .evaluations
+            .retain(exists, |target| catalog.is_evaluated(target));
         self.catalog.update_warnings();
         true
     }
@@ -239,7 +242,10 @@ impl UpdateLoop {
     /// Has the evaluations that a scan found out of date taken up in the next round.
     fn mark_stale(&self) {
         let mut certain = Changes::new();
-        let doubts = (self.work.evaluations).add_stale(&self.catalog.options.repo, &mut certain);
+        let doubts = self
+            .work
+            .evaluations
+            .add_stale(&self.catalog.options.repo, &mut certain);
         for (target, cause) in certain {
             if !self.work.scheduler.is_evaluating(&target) {
                 self.scanner.router().mark(vec![target], &cause);
@@ -301,13 +307,8 @@ impl UpdateLoop {
                 }
                 Done::Steps(report) => {
                     let is_dirty = dirty.contains(&Target::Steps);
-                    (self.work).finish_steps(
-                        ticket,
-                        is_dirty,
-                        report,
-                        &self.catalog,
-                        &self.scanner,
-                    );
+                    self.work
+                        .finish_steps(ticket, is_dirty, report, &self.catalog, &self.scanner);
                 }
             }
         }
@@ -337,10 +338,10 @@ impl UpdateLoop {
                 None => next.cells.remove(name),
             };
         }
-        let step = if changed.is_empty() {
-            Step::Stay
+        let log_change = if changed.is_empty() {
+            LogChange::Stay
         } else {
-            Step::Advance {
+            LogChange::Advance {
                 changed: changed.clone(),
                 keep: self.catalog.settings.config.keep_generations.get(),
             }
@@ -349,7 +350,7 @@ impl UpdateLoop {
             unbuilt: self.unbuilt(),
             changed: changed.clone(),
             next,
-            step,
+            log_change,
         };
         let error = match self.switcher.switch(switch, &self.catalog, backend).await {
             Ok(true) => None,
@@ -443,7 +444,7 @@ impl UpdateLoop {
             next,
             changed,
             unbuilt: Vec::new(),
-            step: Step::Return { number, files },
+            log_change: LogChange::Return { number, files },
         };
         let switched = self.switcher.switch(switch, &self.catalog, backend).await;
         if switched == Ok(true) {

@@ -179,7 +179,10 @@ impl<'a> WholeFlake<'a> {
         let run = self.run(self.command(batch, &path, &root, system)?, Mode::Evaluate)?;
         let missing = format!("does not provide attribute 'packages.{system}.packages.{system}'");
         let has_no_packages = run.transcript.copies.is_none()
-            && (run.error.as_ref()).is_some_and(|error| error.to_string().contains(&missing));
+            && run
+                .error
+                .as_ref()
+                .is_some_and(|error| error.to_string().contains(&missing));
         let is_attribute = |item: &&Item| matches!(item.question, Question::InPackages { .. });
         let attributes: HashSet<&Key> = batch
             .iter()

@@ -82,7 +82,9 @@ impl<'a> WholeSource<'a> {
         let mut trace = self.trace.clone();
         for (position, before) in &self.fingerprints {
             let tree = &mut trace.observations[*position];
-            let now = (session.inspector).tree_fingerprint(&tree.subject, session.exclusions);
+            let now = session
+                .inspector
+                .tree_fingerprint(&tree.subject, session.exclusions);
             if now != *before {
                 tree.value = Value::Unknown;
             }
@@ -139,7 +141,9 @@ impl<'a> WholeSource<'a> {
         }
         let session = self.session;
         for subject in subjects.into_iter().filter(|it| it.aspect != Aspect::Tree) {
-            let observation = (session.inspector).observe(subject.clone(), session.exclusions);
+            let observation = session
+                .inspector
+                .observe(subject.clone(), session.exclusions);
             // The tree covers the rest, unless it is only suspected. An absent file explains an error.
             if self.trace.doubt.is_some()
                 || subject.git.is_none()

@@ -5,6 +5,7 @@
 //! its evaluation *holds*. The [`tracer`] reports each system call that names a path, the
 //! [`recorder`] turns those into observations, and the [`Inspector`] compares them with the present.
 
+mod access;
 mod exclusions;
 mod inspector;
 mod observation;

@@ -8,10 +8,11 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::access::{Access, Operation};
 use super::exclusions::Exclusions;
 use super::inspector::Inspector;
 use super::observation::{Aspect, Observation, Subject, Value};
-use super::tracer::{Access, Operation, Verdict};
+use super::tracer::Verdict;
 use crate::nix::settings::Settings;
 use crate::sys::fingerprint::Fingerprint;
 use crate::sys::proc;
