@@ -1,5 +1,5 @@
-//! One view of a monorepo and its Nix-built dependencies, updated atomically under an
-//! [access policy](policy).
+//! Mounts dependencies from lockfiles or Nix as read-only directories that follow the repository.
+//! They switch atomically, under an [access policy](policy).
 
 mod cell;
 #[doc(hidden)]

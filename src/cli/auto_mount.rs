@@ -11,7 +11,7 @@ use clap::ValueEnum;
 use super::global::mount_at;
 use super::{Global, detach, progress};
 use crate::config::Config;
-use crate::daemon::control::{self, BackendKind, Client, Record, Request};
+use crate::daemon::control::{self, BackendKind, Client, MountRecord, Request};
 use crate::daemon::{placement_at, placement_in_checkout};
 use crate::error::{Context, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
@@ -32,7 +32,7 @@ pub(super) struct AutoMount {
 
 impl AutoMount {
     /// Connects to the mount that is meant, or to a new transient one.
-    pub(super) fn attach(&self, global: &Global) -> Started<(Record, Client)> {
+    pub(super) fn attach(&self, global: &Global) -> Started<(MountRecord, Client)> {
         let mut ended = None;
         loop {
             // Keeps two commands from starting the same mount.
@@ -59,7 +59,7 @@ impl AutoMount {
     }
 
     /// The mount that is meant, or a new one in place. Either stays until it is unmounted.
-    pub(super) fn lasting(&self, global: &Global) -> Started<Record> {
+    pub(super) fn lasting(&self, global: &Global) -> Started<MountRecord> {
         if let Some(record) = running(global)?.filter(|record| !record.transient) {
             return Ok(Ok(record));
         }
@@ -79,7 +79,11 @@ impl AutoMount {
         }
     }
 
-    fn start_transient(&self, repo: &Path, placement: &Placement) -> Started<(Record, Client)> {
+    fn start_transient(
+        &self,
+        repo: &Path,
+        placement: &Placement,
+    ) -> Started<(MountRecord, Client)> {
         let mut command = self.command(repo, placement)?;
         command.arg("--transient").stdin(Stdio::piped());
         // They are ours alone, and another `exec` may go on using the mount after us.
@@ -120,19 +124,19 @@ impl AutoMount {
     }
 }
 
-fn attach_to(record: &Record) -> Result<Client> {
+fn attach_to(record: &MountRecord) -> Result<Client> {
     let mut client = Client::connect(record)?;
     client.order(&Request::Attach).map(|()| client)
 }
 
-fn running(global: &Global) -> Result<Option<Record>> {
+fn running(global: &Global) -> Result<Option<MountRecord>> {
     match &global.mount {
         Some(point) => Ok(running_at(&control::resolve(point)?)),
         None => Ok(global.find_mount()?.filter(|record| record.alive)),
     }
 }
 
-fn running_at(point: &Path) -> Option<Record> {
+fn running_at(point: &Path) -> Option<MountRecord> {
     control::view_around(point).filter(|record| record.alive)
 }
 

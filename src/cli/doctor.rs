@@ -22,7 +22,7 @@ const ENOUGH_WATCHES: usize = 16_384;
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(20);
 const OLDEST_NIX: (u32, u32) = (2, 8);
 
-/// Say what is wrong with this machine's set-up, and how to mend it
+/// Say what is wrong with this machine's set-up, and how to fix it
 #[derive(clap::Args)]
 pub(super) struct Doctor {}
 

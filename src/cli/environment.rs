@@ -7,7 +7,7 @@ use super::global::working_directory;
 use super::progress;
 use crate::cell::lockfile::{self, Places};
 use crate::config::Config;
-use crate::daemon::control::Record;
+use crate::daemon::control::MountRecord;
 use crate::error::{Error, Result};
 use crate::sys::dirs::VIEW_VARIABLE;
 use crate::view::checkout;
@@ -18,7 +18,10 @@ const CELLS_VARIABLE: &str = "TURNKEY_CELLS";
 /// so it never waits for a build.
 ///
 /// A toolchain that cannot be put on `PATH` is an error only if the mount `has_toolchain`.
-pub(super) fn variables(record: &Record, has_toolchain: bool) -> Result<Vec<(String, OsString)>> {
+pub(super) fn variables(
+    record: &MountRecord,
+    has_toolchain: bool,
+) -> Result<Vec<(String, OsString)>> {
     let placement = record.placement();
     if placement.in_place {
         for warning in checkout::warnings(&record.repo) {
@@ -62,7 +65,7 @@ pub(super) fn variables(record: &Record, has_toolchain: bool) -> Result<Vec<(Str
     Ok(variables)
 }
 
-pub(super) fn places(record: &Record) -> Places {
+pub(super) fn places(record: &MountRecord) -> Places {
     let placement = record.placement();
     Places {
         repo: record.repo.clone(),

@@ -10,7 +10,7 @@ use super::global::working_directory;
 use super::mount::AccessFlags;
 use super::wait::{self, HOLD_VARIABLE};
 use super::{Global, detach, environment, progress, supervise};
-use crate::daemon::control::{self, BackendKind, Client, Record, Report, Request};
+use crate::daemon::control::{self, BackendKind, Client, MountRecord, Report, Request};
 use crate::error::{Context, Result};
 use crate::policy::{POLICY_VARIABLE, TIMEOUT_VARIABLE};
 use crate::view::fuse::Cache;
@@ -75,7 +75,7 @@ impl Exec {
 
     fn run_attached(
         &self,
-        record: &Record,
+        record: &MountRecord,
         client: &mut Client,
         begin: &Request,
     ) -> Result<ExitCode> {
@@ -116,7 +116,7 @@ impl Exec {
         Ok(status)
     }
 
-    fn command(&self, record: &Record, report: &Report) -> Result<Command> {
+    fn command(&self, record: &MountRecord, report: &Report) -> Result<Command> {
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]);
         if !record.in_place {
@@ -135,7 +135,7 @@ impl Exec {
 }
 
 /// The place in a composed view's `root/` that matches the working directory.
-fn matching_directory(record: &Record) -> Result<PathBuf> {
+fn matching_directory(record: &MountRecord) -> Result<PathBuf> {
     let root = record.placement().sources(&record.repo);
     let here = working_directory()?;
     let here = control::view_around(&here).map_or(here.clone(), |view| view.in_repo(&here));

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::output;
 use crate::config;
-use crate::daemon::control::{self, BackendKind, Client, Record, Registry};
+use crate::daemon::control::{self, BackendKind, Client, MountRecord, Registry};
 use crate::error::{Error, Result};
 use crate::sys::dirs::VIEW_VARIABLE;
 
@@ -66,7 +66,7 @@ impl Global {
 
     /// The mounts that are meant: the one named, the one around the working directory, or else all
     /// those of the repository. Some may have died.
-    pub(super) fn mounts(&self) -> Result<Vec<Record>> {
+    pub(super) fn mounts(&self) -> Result<Vec<MountRecord>> {
         if let Some(point) = &self.mount {
             return Ok(vec![mount_at(point)?]);
         }
@@ -84,10 +84,10 @@ impl Global {
     }
 
     /// The one mount that is meant, if there is any.
-    pub(super) fn find_mount(&self) -> Result<Option<Record>> {
+    pub(super) fn find_mount(&self) -> Result<Option<MountRecord>> {
         let mut records = self.mounts()?;
         let own = std::env::var_os(VIEW_VARIABLE).map(PathBuf::from);
-        let rank = |record: &Record| {
+        let rank = |record: &MountRecord| {
             let is_own = own.as_ref() == Some(&record.point);
             (record.alive, is_own, !record.transient, record.in_place)
         };
@@ -101,7 +101,7 @@ impl Global {
     }
 
     /// The one mount that is meant.
-    pub(super) fn the_mount(&self) -> Result<Record> {
+    pub(super) fn the_mount(&self) -> Result<MountRecord> {
         match self.find_mount()? {
             Some(record) => Ok(record),
             None => Err(unmounted(format!(
@@ -127,7 +127,7 @@ pub(super) fn working_directory() -> Result<PathBuf> {
     Ok(logical.unwrap_or(real))
 }
 
-pub(super) fn mount_at(point: &Path) -> Result<Record> {
+pub(super) fn mount_at(point: &Path) -> Result<MountRecord> {
     let point = control::resolve(point)?;
     let message = || format!("you have no turnkey mount at {}", point.display());
     control::view_around(&point).ok_or_else(|| unmounted(message()))
@@ -142,7 +142,7 @@ fn unmounted(message: String) -> Error {
     Error::failure(message).hint(hint)
 }
 
-fn points(records: &[Record]) -> String {
+fn points(records: &[MountRecord]) -> String {
     let points: Vec<_> = records.iter().map(|r| r.point.to_string_lossy()).collect();
     points.join(", ")
 }

@@ -8,7 +8,7 @@ use serde::Serialize;
 use serde_json::json;
 
 use super::{Global, output, progress};
-use crate::cell::history::{Collector, Generation, History, Log, Record};
+use crate::cell::history::{BuildRecord, Collector, Generation, History, Log};
 use crate::cell::tree::{self, Kind};
 use crate::config::CellName;
 use crate::config::Config;
@@ -162,9 +162,13 @@ impl Diff {
     }
 }
 
-fn files(history: &History, old: Option<&Record>, new: Option<&Record>) -> Result<Vec<FileDiff>> {
+fn files(
+    history: &History,
+    old: Option<&BuildRecord>,
+    new: Option<&BuildRecord>,
+) -> Result<Vec<FileDiff>> {
     let open =
-        |record: Option<&Record>| record.map(|record| history.tree(&record.index)).transpose();
+        |record: Option<&BuildRecord>| record.map(|record| history.tree(&record.index)).transpose();
     let (old, new) = (open(old)?, open(new)?);
     let describe = |found: tree::Change<'_>| {
         let is_directory = found

@@ -113,7 +113,7 @@ commands! {
 static DEFINITION: LazyLock<clap::Command> =
     LazyLock::new(|| help::with_groups(Cli::command(), GROUPS));
 
-/// One view of a monorepo and its Nix-built dependencies, updated atomically under an access policy
+/// Mounts dependencies from lockfiles or Nix as read-only directories that follow the repository
 #[derive(clap::Parser)]
 #[command(name = "turnkey", version, max_term_width = 100)]
 struct Cli {

@@ -222,7 +222,7 @@ impl Unmount {
     }
 }
 
-fn ask_to_unmount(record: &control::Record) -> Result<()> {
+fn ask_to_unmount(record: &control::MountRecord) -> Result<()> {
     let asked = Client::connect(record).and_then(|mut client| client.order(&Request::Unmount));
     let Err(error) = asked else {
         return Ok(());

@@ -3,7 +3,7 @@
 use serde::Serialize;
 
 use super::{Global, output};
-use crate::daemon::control::{BackendKind, Record, Registry};
+use crate::daemon::control::{BackendKind, MountRecord, Registry};
 use crate::error::Result;
 
 /// List your mounts, including those whose daemon has died
@@ -21,8 +21,8 @@ struct Entry {
     alive: bool,
 }
 
-impl From<&Record> for Entry {
-    fn from(record: &Record) -> Self {
+impl From<&MountRecord> for Entry {
+    fn from(record: &MountRecord) -> Self {
         Self {
             mount_point: record.point.to_string_lossy().into_owned(),
             repo: record.repo.to_string_lossy().into_owned(),

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{Global, history, output};
-use crate::cell::history::Record;
+use crate::cell::history::BuildRecord;
 use crate::config::CellName;
 use crate::config::Source;
 use crate::error::Result;
@@ -65,7 +65,7 @@ impl Provenance {
     }
 }
 
-fn describe(name: &CellName, record: &Record) -> Value {
+fn describe(name: &CellName, record: &BuildRecord) -> Value {
     let mut fields = match &record.source {
         Some(provenance) => json!(provenance),
         None => json!({

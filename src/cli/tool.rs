@@ -8,7 +8,7 @@ use super::wait::{self, enclosing_hold};
 use super::{Global, environment, progress, supervise};
 use crate::cell::lockfile::{self, Action};
 use crate::config::{CellName, Config};
-use crate::daemon::control::{self, Client, Record, Request};
+use crate::daemon::control::{self, Client, MountRecord, Request};
 use crate::error::{Context, Error, Result};
 
 /// Run a package manager so that it uses its lockfile's cell
@@ -54,7 +54,7 @@ impl Tool {
 }
 
 /// Waits for every earlier change. A failure of another cell is not this command's concern.
-fn wait_for(cell: &CellName, record: &Record) -> Result<()> {
+fn wait_for(cell: &CellName, record: &MountRecord) -> Result<()> {
     let request = Request::Wait {
         inside: enclosing_hold(),
     };

@@ -11,7 +11,7 @@ use crate::cell::edit::{Edit, Layer};
 use crate::cell::source::patch;
 use crate::cell::tree::{self, Entry, Kind, Tree};
 use crate::config::CellName;
-use crate::daemon::control::{BackendKind, Cleared, Record};
+use crate::daemon::control::{BackendKind, Cleared, MountRecord};
 use crate::error::{Error, Result};
 use crate::sys::versioned;
 use crate::update::{Handle, blocking};
@@ -42,7 +42,7 @@ impl Drop for Tentative {
 }
 
 pub(super) struct Editor {
-    record: Record,
+    record: MountRecord,
     states: StateMachine,
     updates: Handle,
     backend: Arc<dyn Backend>,
@@ -52,7 +52,7 @@ pub(super) struct Editor {
 
 impl Editor {
     pub(super) fn new(
-        record: Record,
+        record: MountRecord,
         states: StateMachine,
         updates: Handle,
         backend: Arc<dyn Backend>,

@@ -24,7 +24,7 @@ pub(crate) use server::Server;
 
 use crate::cell::edit::Layer;
 use crate::config::Config;
-use crate::daemon::control::{BackendKind, Listener, Record, Reply};
+use crate::daemon::control::{BackendKind, Listener, MountRecord, Reply};
 use crate::error::{Context, Result};
 use crate::policy::{Access, BoxedPolicy, MountPolicy};
 use crate::sys::proc;
@@ -94,7 +94,7 @@ impl Daemon {
             backend,
             role,
         } = options;
-        let record = Record {
+        let record = MountRecord {
             point: placement.point.clone(),
             in_place: placement.in_place,
             repo,

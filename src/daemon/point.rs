@@ -10,7 +10,7 @@ use rustix::io::Errno;
 
 use super::stray;
 use crate::config::Config;
-use crate::daemon::control::{self, BackendKind, Claim, Listener, Record, Registry};
+use crate::daemon::control::{self, BackendKind, Claim, Listener, MountRecord, Registry};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
 use crate::sys::mounts;
@@ -43,7 +43,7 @@ pub(super) struct MountPoint {
 
 impl MountPoint {
     /// Needs a runtime. Commands that connect from now on wait until the mount serves them.
-    pub(super) fn claim(record: &Record) -> Result<(Self, Listener)> {
+    pub(super) fn claim(record: &MountRecord) -> Result<(Self, Listener)> {
         let point = &record.point;
         check_place(point)?;
         let (claim, listener, previous) = Registry::open()?.claim(record)?;
@@ -137,10 +137,10 @@ fn check_place(point: &Path) -> Result<()> {
 }
 
 /// Takes away what a dead daemon left at `point`. `dead` is its record, if that has survived.
-pub(crate) fn clear_dead(point: &Path, dead: Option<&Record>) -> Result<()> {
+pub(crate) fn clear_dead(point: &Path, dead: Option<&MountRecord>) -> Result<()> {
     if mounts::mounted_at(point).is_some_and(|mounted| mounted.is_turnkey) {
         // The record may be older than the mount, so it alone is no proof.
-        if !dead.is_some_and(Record::is_dying) && is_served(point).unwrap_or(dead.is_none()) {
+        if !dead.is_some_and(MountRecord::is_dying) && is_served(point).unwrap_or(dead.is_none()) {
             let message = format!("{} is busy: another user's turnkey has it", point.display());
             return Err(
                 Error::failure(message).hint("only the user who made a mount can control it")

@@ -9,7 +9,7 @@ use tokio::sync::mpsc;
 
 use super::edits::Editor;
 use super::users::Users;
-use crate::daemon::control::{Connection, Listener, Record, Reply, Report, Request};
+use crate::daemon::control::{Connection, Listener, MountRecord, Reply, Report, Request};
 use crate::error::{Error, Result};
 use crate::policy::{Access, MountPolicy, Override};
 use crate::sys::proc;
@@ -23,7 +23,7 @@ pub(super) type Stop = Option<Connection>;
 
 /// A running mount, as its users see it.
 pub(crate) struct Server {
-    pub(crate) record: Record,
+    pub(crate) record: MountRecord,
     pub(crate) states: StateMachine,
     pub(crate) updates: Handle,
     pub(super) backend: Arc<dyn Backend>,
@@ -65,7 +65,7 @@ impl Drop for Listed<'_> {
 
 impl Server {
     pub(super) fn new(
-        record: Record,
+        record: MountRecord,
         states: StateMachine,
         policy: Arc<MountPolicy>,
         updates: Handle,
@@ -156,7 +156,7 @@ impl Server {
         let had_begun = session.access.is_some();
         drop(session);
         if had_begun {
-            self.backend.set_held(self.updates.is_held());
+            self.backend.set_updates_held(self.updates.is_held());
         }
         if last == Some(Request::Unmount) || was_last {
             let _ = self.stop.send(Some(connection));
@@ -200,7 +200,7 @@ impl Server {
                     relay(&mut events, connection, updates.wait()).await??
                 };
                 session.access = Some(self.policy.override_with(access));
-                self.backend.set_held(updates.is_held());
+                self.backend.set_updates_held(updates.is_held());
                 states
             }
             Request::Events => {

@@ -8,7 +8,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use super::digest::digest_of;
 use super::job::{Job, blocking};
-use crate::cell::history::{History, Record, Workdir};
+use crate::cell::history::{BuildRecord, History, Workdir};
 use crate::cell::source::{Materialized, Request, Sources};
 use crate::cell::store::Store;
 use crate::cell::tree::{Kind, Links, StoreDir, Tree};
@@ -19,7 +19,7 @@ use crate::nix::{self, Derivation};
 /// A cell's content, served or ready to be.
 #[derive(Clone)]
 pub(super) struct Built {
-    pub(super) record: Record,
+    pub(super) record: BuildRecord,
     pub(super) tree: Arc<Tree>,
     /// Until the log names it.
     pub(super) workdir: Option<Arc<Workdir>>,
@@ -128,7 +128,7 @@ impl CellBuild {
             let links = self.cell.symlinks.map_or(into_store, |_| Links::Keep);
             Tree::build_until(&root, links, previous, &index, &job.cancel)?
         };
-        let record = Record {
+        let record = BuildRecord {
             index: workdir.index(),
             recipe: self.recipe(materialized.as_ref()),
             store_path: store_path.display().to_string(),

@@ -12,8 +12,11 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(250);
 /// Saves that never stop must not keep other cells waiting.
 const LONGEST_BURST: Duration = Duration::from_secs(3);
 
-/// When to look at `changes` again, if there are any. A time in the past means that they are to be
-/// taken up. `interrupting` says that they came while their cells were being evaluated.
+/// When the pending changes should start an update, or `None` if there are none.
+///
+/// That is a pause after the last save, or later while a file is half saved or Git is checking out,
+/// but never more than [`LONGEST_BURST`] after the first. `interrupting` says that a changed cell is
+/// being evaluated, so the longest pause applies.
 pub(super) fn deadline(
     changes: &PendingChanges,
     repo: &Path,

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use super::catalog::cell_of;
 use super::job::Job;
 use super::target::Target;
-use crate::cell::history::{History, Record};
+use crate::cell::history::{BuildRecord, History};
 use crate::config::{Cell, CellName, Source};
 use crate::error::Result;
 use crate::nix::evaluate::{self, Answer, Installable, Item, Key, Question, Session};
@@ -81,7 +81,7 @@ pub(super) struct Member {
     /// The digest under which the answer is kept.
     pub(super) question: String,
     pub(super) item: Item,
-    pub(super) inputs: BTreeMap<CellName, Record>,
+    pub(super) inputs: BTreeMap<CellName, BuildRecord>,
 }
 
 /// A target, the digest of its question, and Nix's answer.
@@ -160,7 +160,7 @@ impl EvaluationBatch {
 
 /// The Nix store path of each input. One from the embedded store is copied there.
 fn store_paths(
-    inputs: &BTreeMap<CellName, Record>,
+    inputs: &BTreeMap<CellName, BuildRecord>,
     imports: &mut BTreeMap<String, fileset::Imported>,
 ) -> Result<BTreeMap<String, String>> {
     let mut paths = BTreeMap::new();

@@ -12,7 +12,7 @@ use super::scanner::Scanner;
 use super::settings::inputs_of;
 use super::target::Target;
 use super::work::Work;
-use crate::cell::history::Record;
+use crate::cell::history::BuildRecord;
 use crate::config::{Cell, CellName};
 use crate::error::{Error, Result};
 use crate::nix::Derivation;
@@ -185,7 +185,7 @@ impl Planner<'_> {
         &self,
         target: &Target,
         cell: &Cell,
-        inputs: &BTreeMap<CellName, Record>,
+        inputs: &BTreeMap<CellName, BuildRecord>,
     ) -> String {
         let inputs: Vec<_> = inputs.values().map(|record| &record.store_path).collect();
         let watched = self.scanner.findings.watch_digests.get(target);

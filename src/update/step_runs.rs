@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::dependencies::Dependencies;
-use super::scheduler::Ticket;
+use super::scheduler::TaskId;
 use super::target::Target;
 use super::tasks::Tasks;
 use crate::config::CellName;
@@ -17,7 +17,7 @@ use crate::view::backend::Composition;
 pub(super) struct StepRuns {
     /// The run that is under way. It is not stopped merely because its outputs concern a cell that
     /// it uses, and the next one waits for it.
-    pub(super) ticket: Option<Ticket>,
+    pub(super) ticket: Option<TaskId>,
     pub(super) failures: BTreeMap<String, Error>,
     /// Where the steps were known to look when the run began. `None` for a run that only confirms.
     watched: Option<BTreeMap<PathBuf, bool>>,
@@ -27,7 +27,7 @@ pub(super) struct StepRuns {
 impl StepRuns {
     pub(super) fn start(
         &mut self,
-        ticket: Ticket,
+        ticket: TaskId,
         steps: &Arc<Steps>,
         composition: Composition,
         tasks: &mut Tasks,

@@ -12,7 +12,7 @@ use super::build::{Built, CellBuild};
 use super::evaluation_batch::{Evaluated, EvaluationBatch};
 use super::event::Events;
 use super::job::{Job, blocking};
-use super::scheduler::Ticket;
+use super::scheduler::TaskId;
 use super::target::Target;
 use crate::cell::history::History;
 use crate::cell::tree::Tree;
@@ -55,8 +55,8 @@ pub(super) struct Tasks {
     events: Events,
     inspector: Arc<Inspector>,
     history: History,
-    set: JoinSet<(Ticket, Done)>,
-    running: HashMap<Ticket, Running>,
+    set: JoinSet<(TaskId, Done)>,
+    running: HashMap<TaskId, Running>,
     permits: Arc<Semaphore>,
     /// Collects the derivations for the next run of Nix, which starts when every sender is gone.
     next_nix_run: Option<mpsc::Sender<nix::build::Request>>,
@@ -96,7 +96,7 @@ impl Tasks {
     }
 
     /// Stops every task but those in `wanted`, and starts the Nix builds that have been collected.
-    pub(super) fn retain(&mut self, wanted: &BTreeSet<Ticket>) {
+    pub(super) fn retain(&mut self, wanted: &BTreeSet<TaskId>) {
         self.running.retain(|ticket, _| wanted.contains(ticket));
         if !self.running.values().any(|it| it.precedes_nix_build) {
             self.next_nix_run = None;
@@ -104,14 +104,14 @@ impl Tasks {
     }
 
     /// Asks a task to end early. Its result still arrives.
-    pub(super) fn interrupt(&self, ticket: Ticket) {
+    pub(super) fn interrupt(&self, ticket: TaskId) {
         if let Some(running) = self.running.get(&ticket) {
             running.cancel.store(true, Ordering::Relaxed);
         }
     }
 
     /// Waits for a task to end. It never returns if there is none.
-    pub(super) async fn next(&mut self) -> (Ticket, Done) {
+    pub(super) async fn next(&mut self) -> (TaskId, Done) {
         loop {
             let Some(joined) = self.set.join_next().await else {
                 return std::future::pending().await;
@@ -123,12 +123,12 @@ impl Tasks {
     }
 
     /// The results of all the tasks that have ended.
-    pub(super) fn take_finished(&mut self) -> Vec<(Ticket, Done)> {
+    pub(super) fn take_finished(&mut self) -> Vec<(TaskId, Done)> {
         let joined = std::iter::from_fn(|| self.set.try_join_next());
         joined.filter_map(unless_aborted).collect()
     }
 
-    pub(super) fn evaluate(&mut self, ticket: Ticket, batch: EvaluationBatch) {
+    pub(super) fn evaluate(&mut self, ticket: TaskId, batch: EvaluationBatch) {
         let (history, permits) = (self.history.clone(), Arc::clone(&self.permits));
         let targets = batch.members.iter().map(|it| it.target.clone()).collect();
         self.spawn(ticket, None, true, async move |job| {
@@ -142,7 +142,7 @@ impl Tasks {
 
     /// Finds the recipe of a cell that goes through the embedded store. If it is not there yet,
     /// `provisional` stands for it.
-    pub(super) fn look_up(&mut self, ticket: Ticket, build: CellBuild, provisional: String) {
+    pub(super) fn look_up(&mut self, ticket: TaskId, build: CellBuild, provisional: String) {
         let (name, permits) = (build.name.clone(), Arc::clone(&self.permits));
         self.spawn(
             ticket,
@@ -157,7 +157,7 @@ impl Tasks {
         );
     }
 
-    pub(super) fn build(&mut self, ticket: Ticket, build: CellBuild, previous: Option<Arc<Tree>>) {
+    pub(super) fn build(&mut self, ticket: TaskId, build: CellBuild, previous: Option<Arc<Tree>>) {
         let (history, permits) = (self.history.clone(), Arc::clone(&self.permits));
         let nix_run = build.derivation.is_some().then(|| self.join_nix_run());
         let name = build.name.clone();
@@ -172,7 +172,7 @@ impl Tasks {
 
     pub(super) fn run_steps(
         &mut self,
-        ticket: Ticket,
+        ticket: TaskId,
         run: impl FnOnce(&Job) -> Result<step::Report> + Send + 'static,
     ) {
         self.spawn(ticket, None, false, async move |job| {
@@ -220,7 +220,7 @@ impl Tasks {
 
     fn spawn<F>(
         &mut self,
-        ticket: Ticket,
+        ticket: TaskId,
         cell: Option<&CellName>,
         precedes_nix_build: bool,
         work: impl FnOnce(Job) -> F,

@@ -18,7 +18,7 @@ use super::publisher::Publisher;
 use super::round::OpenRound;
 use super::scan::{Findings, ROLLBACK_PREFIX, Scope};
 use super::scanner::Scanner;
-use super::scheduler::{Round, Scheduler, Ticket, Urgency};
+use super::scheduler::{Round, Scheduler, TaskId, Urgency};
 use super::step_runs::StepRuns;
 use super::switcher::{Switch, Switcher, flush};
 use super::target::{Cause, Changes, MOUNTED, Target};
@@ -118,7 +118,7 @@ impl UpdateLoop {
     }
 
     pub(super) async fn run(&mut self, backend: Arc<dyn Backend>) {
-        self.take_up().await;
+        self.start_round().await;
         // The first round read the configuration before anything was watched.
         if self.catalog.reload().await {
             self.scanner
@@ -133,7 +133,7 @@ impl UpdateLoop {
             let repo = &self.catalog.options.repo;
             let deadline = debounce::deadline(&self.handle.changes, repo, interrupting);
             if deadline.is_some_and(|deadline| deadline <= Instant::now()) {
-                self.take_up().await;
+                self.start_round().await;
                 continue;
             }
             tokio::select! {
@@ -163,7 +163,7 @@ impl UpdateLoop {
     }
 
     /// Turns the pending changes into a round.
-    async fn take_up(&mut self) {
+    async fn start_round(&mut self) {
         self.scanner.watcher.drain();
         let mut changes = self.handle.changes.take();
         // A name that the layout refused may be allowed now.
@@ -278,7 +278,7 @@ impl UpdateLoop {
     }
 
     /// `cost` is how long the loop took over its last turn.
-    async fn finish_tasks(&mut self, first: (Ticket, Done), cost: Duration) {
+    async fn finish_tasks(&mut self, first: (TaskId, Done), cost: Duration) {
         // A turn takes time in proportion to the cells. One for each cell would be quadratic.
         if self.work.tasks.count() > MANY_TASKS {
             tokio::time::sleep((cost * 10).min(Duration::from_millis(500))).await;
@@ -384,7 +384,7 @@ impl UpdateLoop {
         }
         // A client that waits has finished writing, so skip the debounce delay.
         if self.handle.changes.span().is_some() {
-            self.take_up().await;
+            self.start_round().await;
         }
         if is_following {
             let number = self.work.scheduler.next_number();
@@ -435,7 +435,7 @@ impl UpdateLoop {
     async fn roll_back(&mut self, number: Option<u64>, backend: &Arc<dyn Backend>) -> Result<u64> {
         self.handle.check_not_held()?;
         // Earlier changes must not end the rollback.
-        self.take_up().await;
+        self.start_round().await;
         let (number, next, changed) = self.switcher.restore(number).await?;
         let discovered = self.catalog.set_discovered(next.discovered());
         self.save_evaluations().await;

@@ -9,7 +9,7 @@ use super::digest::digest_of;
 use super::evaluation_batch::Evaluated;
 use super::evaluations::Evaluations;
 use super::scanner::Scanner;
-use super::scheduler::{Round, Scheduler, Ticket};
+use super::scheduler::{Round, Scheduler, TaskId};
 use super::step_runs::StepRuns;
 use super::target::Target;
 use super::tasks::Tasks;
@@ -88,7 +88,7 @@ impl Work {
     /// Keeps the answers that are still wanted, and returns their targets.
     pub(super) fn finish_evaluation(
         &mut self,
-        ticket: Ticket,
+        ticket: TaskId,
         asked: &[Target],
         answers: Result<Vec<Evaluated>>,
     ) -> Vec<Target> {
@@ -116,7 +116,7 @@ impl Work {
 
     pub(super) fn finish_build(
         &mut self,
-        ticket: Ticket,
+        ticket: TaskId,
         build: &CellBuild,
         result: Result<Box<Built>>,
         scanner: &Scanner,
@@ -146,7 +146,7 @@ impl Work {
     /// `is_dirty` says that an input of the steps has changed again.
     pub(super) fn finish_steps(
         &mut self,
-        ticket: Ticket,
+        ticket: TaskId,
         is_dirty: bool,
         report: Result<step::Report>,
         catalog: &Catalog,

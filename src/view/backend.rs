@@ -61,6 +61,8 @@ pub(crate) type SaveHook = Arc<dyn Fn(&Path) + Send + Sync>;
 pub(crate) type ChangeBarrier = Arc<dyn Fn() + Send + Sync>;
 
 /// Shows compositions. Every method may block, so none is called on an async thread.
+///
+/// `Checkout` wraps the real backend, and must forward every method, those with a default too.
 pub(crate) trait Backend: Send + Sync {
     /// Does the slow part of showing `next` while its cells are still Building. The new trees
     /// have not been sealed yet, and `next` may never be shown.
@@ -80,7 +82,7 @@ pub(crate) trait Backend: Send + Sync {
     fn repair(&self) {}
 
     /// Says whether updates are being held back. It is also called when the policy has changed.
-    fn set_held(&self, _held: bool) {}
+    fn set_updates_held(&self, _held: bool) {}
 
     fn blocked(&self) -> Vec<Blocked> {
         Vec::new()

@@ -34,7 +34,8 @@ pub(crate) struct States {
     pub(crate) layout_pending: bool,
 }
 
-/// One state, and why.
+/// A cell's state and its cause, as `status --json` prints it. The update loop replaces every
+/// `Status` on each of its turns, so nothing can accumulate here.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Status {
     pub(crate) state: SystemState,

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 
-use super::log::{self, Log, Record};
+use super::log::{self, BuildRecord, Log};
 use crate::cell::store::Store;
 use crate::cell::tree::Tree;
 use crate::error::{Context, Error, Result};
@@ -76,7 +76,7 @@ impl History {
     }
 
     /// Fails if the content of an earlier build has been damaged in the embedded store.
-    pub(crate) fn verify(record: &Record) -> Result<()> {
+    pub(crate) fn verify(record: &BuildRecord) -> Result<()> {
         let Some(source) = &record.source else {
             return Ok(());
         };

@@ -36,12 +36,12 @@ pub(crate) struct Generation {
     pub(crate) created: u64,
     /// The cells that the switch added, replaced or removed.
     pub(crate) changed: Vec<CellName>,
-    pub(crate) cells: BTreeMap<CellName, Record>,
+    pub(crate) cells: BTreeMap<CellName, BuildRecord>,
 }
 
 /// One build of one cell.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct BuildRecord {
     /// Its index, from `trees/`.
     pub(crate) index: String,
     /// A digest of all that decides its content.

@@ -18,6 +18,6 @@ mod workdir;
 
 pub(crate) use collect::Collector;
 pub(crate) use directory::History;
-pub(crate) use log::{Generated, Generation, Log, Record};
+pub(crate) use log::{BuildRecord, Generated, Generation, Log};
 pub(crate) use owner::Owner;
 pub(crate) use workdir::Workdir;

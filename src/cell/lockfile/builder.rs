@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
 
+use super::draft::CellDraft;
 use super::ecosystem::{Ecosystem, Package, Plan};
 use super::entry::{Notes, SCRATCH, make_scratch, read_index, write_index};
 use super::known::ecosystem_of;
-use super::layout::Layout;
 use super::project::Project;
 use super::supply::Supply;
 use crate::cell::source::Job;
@@ -18,7 +18,7 @@ use crate::cell::tree::Part;
 use crate::error::Result;
 
 /// Goes up whenever the same packages would be laid out in another way.
-pub(crate) const LAYOUT: u32 = 1;
+pub(crate) const DRAFT_VERSION: u32 = 1;
 
 /// Builds the lockfile cells of one repository.
 pub(crate) struct Builder {
@@ -141,8 +141,8 @@ impl Builder {
         additions: &Additions,
         job: Job<'_>,
     ) -> Result<Entry<Notes>> {
-        let mut intake = self.store.intake()?;
-        let parts = self.supply.obtain(plan, intake.scratch(), job)?;
+        let mut transaction = self.store.transaction()?;
+        let parts = self.supply.obtain(plan, transaction.scratch(), job)?;
         let in_order: Vec<&Part> = plan
             .packages()
             .iter()
@@ -152,15 +152,15 @@ impl Builder {
         if in_order.iter().map(|part| part.entries()).sum::<usize>() > MAX_ENTRIES {
             return Err(too_many_entries());
         }
-        let mut layout = Layout::new(self.store.beside_tree(identity).join(SCRATCH));
+        let mut layout = CellDraft::new(self.store.beside_tree(identity).join(SCRATCH));
         plan.lay_out(&in_order, &mut layout)?;
         if !additions.patches.is_empty() {
-            layout.patch(&additions.patches, &mut intake, job)?;
+            layout.patch(&additions.patches, &mut transaction, job)?;
         }
         for (name, content) in &additions.files {
             layout.add_file(name.into(), content.clone(), false);
         }
-        let own = layout.own_tree(&mut intake)?;
+        let own = layout.own_tree(&mut transaction)?;
         let notes = Notes {
             packages: parts.keys().cloned().collect(),
             warnings: layout.warnings.clone(),
@@ -168,7 +168,7 @@ impl Builder {
             local: layout.local.clone(),
             writable: layout.writable.clone(),
         };
-        let entry = intake.commit(identity, &own, notes, &|| job.proceed())?;
+        let entry = transaction.commit(identity, &own, notes, &|| job.proceed())?;
         write_index(&entry.tree, &layout.into_index(&entry.tree)?)?;
         make_scratch(&entry)?;
         Ok(entry)
@@ -196,7 +196,7 @@ fn identify(
         .collect();
     let all = serde_json::json!([
         "lockfile",
-        LAYOUT,
+        DRAFT_VERSION,
         summary.ecosystem,
         summary.hash,
         patches,

@@ -3,9 +3,9 @@
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
+use super::draft::CellDraft;
 use super::fetcher::Fetcher;
 use super::invocation::{Action, Invocation};
-use super::layout::Layout;
 use super::project::Project;
 use super::writer::PackageWriter;
 use crate::cell::source::Job;
@@ -17,7 +17,7 @@ use crate::error::Result;
 const UNPACKER: u32 = 1;
 
 pub(super) trait Ecosystem: Sync {
-    /// The name in a cell's provenance.
+    /// Identifies the ecosystem, so it must be unique. It also appears in a cell's provenance.
     fn name(&self) -> &'static str;
 
     /// The names of its lockfiles. If a directory has several, the first counts.
@@ -54,7 +54,7 @@ pub(super) trait Ecosystem: Sync {
         None
     }
 
-    /// The program that gets a wrapper.
+    /// The one program that gets a wrapper. No two ecosystems may share it.
     fn program(&self) -> &'static str;
 
     /// The options with which the program is told to work somewhere else.
@@ -80,7 +80,7 @@ pub(super) trait Plan: Sync {
     fn fetch(&self, at: usize, fetcher: &Fetcher<'_>, writer: &mut PackageWriter) -> Result<()>;
 
     /// Places the stored packages, which come in the order of [`Plan::packages`].
-    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut Layout<'p>) -> Result<()>;
+    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut CellDraft<'p>) -> Result<()>;
 }
 
 /// One entry of the package store.

@@ -120,22 +120,22 @@ impl<'a> Fetcher<'a> {
         read: impl FnOnce(&Manifest, &mut Transaction) -> Result<T>,
     ) -> Result<T> {
         let mut commits = self.commits.lock();
-        if let Some((tree, intake)) = commits.get_mut(commit) {
-            return read(tree, intake);
+        if let Some((tree, transaction)) = commits.get_mut(commit) {
+            return read(tree, transaction);
         }
         let wanted = Commit::try_from(commit.to_owned())?;
-        let mut intake = self.store.intake()?;
+        let mut transaction = self.store.transaction()?;
         let mut exported = Err(Error::failure(format!("no repository has {commit}")));
         for url in urls {
             let remote = Remote::new(self.repo, url, self.cache)?;
-            exported = remote.export(&wanted, true, &mut intake, self.job);
+            exported = remote.export(&wanted, true, &mut transaction, self.job);
             if exported.is_ok() {
                 break;
             }
         }
         let entry = commits.entry(commit.to_owned());
-        let (tree, intake) = entry.or_insert((exported?.tree, intake));
-        read(tree, intake)
+        let (tree, transaction) = entry.or_insert((exported?.tree, transaction));
+        read(tree, transaction)
     }
 
     fn get(&self, url: &str, authorization: Option<&str>) -> Result<File> {

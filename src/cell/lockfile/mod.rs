@@ -5,12 +5,13 @@
 //! then lay the packages out. No file is copied for that: the cell is an index that points into
 //! the packages' store entries.
 //!
-//! The tools are not told about their cell by files in the checkout. [`environment`] puts a wrapper
-//! in front of each, which picks the cell by the working directory.
+//! No tracked file changes. [`environment`] puts a wrapper in front of each tool, which picks the
+//! cell by the working directory. Node also needs a `node_modules` link in the checkout.
 
 mod builder;
 mod cargo;
 mod checksum;
+mod draft;
 mod ecosystem;
 mod entry;
 mod environment;
@@ -18,7 +19,6 @@ mod fetcher;
 mod go;
 mod invocation;
 mod known;
-mod layout;
 mod npm;
 mod parallel;
 mod project;
@@ -30,7 +30,7 @@ mod unpack;
 mod whole;
 mod writer;
 
-pub(crate) use builder::{Additions, Builder, Built, LAYOUT};
+pub(crate) use builder::{Additions, Builder, Built, DRAFT_VERSION};
 pub(crate) use entry::index;
 pub(crate) use environment::{Places, environment, unwrapped, wrap};
 pub(crate) use invocation::Action;

@@ -21,8 +21,8 @@ pub(crate) fn whole_directory(store: &Store, identity: &Identity) -> Result<Path
         return Ok(whole);
     }
     let cannot_write = || format!("cannot write {}", whole.display());
-    let intake = store.intake()?;
-    let staged = intake.scratch().join("whole");
+    let transaction = store.transaction()?;
+    let staged = transaction.scratch().join("whole");
     fs::create_dir(&staged).context(cannot_write)?;
     whole_index(&entry.tree)?.walk(|path, kind, source| {
         if entry.notes.local.iter().any(|local| local == path) {

@@ -69,7 +69,7 @@ impl Materialized {
             root: ".".to_owned(),
             symlinks: Some(Symlinks::Keep),
             symlink_level: notes.symlink_level,
-            materializer: packages::LAYOUT,
+            materializer: packages::DRAFT_VERSION,
         };
         Self {
             root: built.entry.tree,

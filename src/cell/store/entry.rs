@@ -37,7 +37,7 @@ pub(crate) struct Entry<T> {
 
 /// What `entry.json` holds.
 #[derive(Serialize, Deserialize)]
-struct Record {
+struct EntryFile {
     /// The size of all its files.
     bytes: u64,
     /// The first release wrote none.
@@ -131,7 +131,7 @@ impl Store {
     fn is_intact(
         &self,
         directory: &Path,
-        record: &mut Record,
+        record: &mut EntryFile,
         check: Check,
         cancel: &AtomicBool,
     ) -> Result<bool> {
@@ -186,7 +186,7 @@ impl Transaction {
             self.objects.scratch.join("old"),
         );
         let cannot_write = || self.store.cannot_write();
-        let record = Record {
+        let record = EntryFile {
             bytes: self.check_out(manifest, &staged.join(TREE), proceed)?,
             checksums: Some(Checksums::of(manifest)),
             unsynced_in: Some(boot()),
@@ -278,7 +278,7 @@ impl Transaction {
 }
 
 /// `None` if it is missing or damaged.
-fn read_record(entry: &Path) -> Result<Option<Record>> {
+fn read_record(entry: &Path) -> Result<Option<EntryFile>> {
     match versioned::read_json(&entry.join(RECORD), VERSION) {
         Err(Unusable::Damaged(_)) => Ok(None),
         other => Ok(other?),

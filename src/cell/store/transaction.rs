@@ -53,7 +53,7 @@ pub(crate) struct Transaction {
 }
 
 impl Store {
-    pub(crate) fn intake(&self) -> Result<Transaction> {
+    pub(crate) fn transaction(&self) -> Result<Transaction> {
         self.begin()
     }
 

@@ -9,7 +9,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use super::draft::Draft;
-use super::format::{Digest, Kind, Record, Span};
+use super::format::{Digest, IndexRecord, Kind, Span};
 use super::part::Part;
 
 /// A tree in the making. Directories merge, and otherwise what is placed later wins.
@@ -107,9 +107,9 @@ impl<'a> Assembly<'a> {
         self.root.origin = root.to_owned();
         let mut draft = Draft::default();
         let origin = draft.intern(root);
-        draft.records.push(Record {
+        draft.records.push(IndexRecord {
             origin,
-            ..Record::default()
+            ..IndexRecord::default()
         });
         let mut unhashed = Vec::new();
         let mut queue = VecDeque::from([(0, self.root.body)]);
@@ -119,10 +119,10 @@ impl<'a> Assembly<'a> {
                 Body::Directory(children) => {
                     for (name, child) in children {
                         queue.push_back((draft.records.len(), child.body));
-                        let record = Record {
+                        let record = IndexRecord {
                             name: draft.intern(name),
                             origin: draft.intern(child.origin),
-                            ..Record::default()
+                            ..IndexRecord::default()
                         };
                         draft.records.push(record);
                     }
@@ -134,9 +134,9 @@ impl<'a> Assembly<'a> {
                     for child in source.children() {
                         queue.push_back((draft.records.len(), Body::Graft(part, child)));
                         let name = draft.intern(part.text(part.record(child).name));
-                        draft.records.push(Record {
+                        draft.records.push(IndexRecord {
                             name,
-                            ..Record::default()
+                            ..IndexRecord::default()
                         });
                     }
                     let content = Span::new(first..draft.records.len());

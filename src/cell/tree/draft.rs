@@ -8,7 +8,7 @@ use std::sync::atomic::AtomicBool;
 use std::thread;
 
 use super::cancel::Cancellable;
-use super::format::{self, Digest, Kind, OWN_STAMP, Record, Span};
+use super::format::{self, Digest, IndexRecord, Kind, OWN_STAMP, Span};
 use super::{Entry, Stamp, Tree};
 use crate::error::{Context, Result};
 use crate::sys::versioned;
@@ -18,7 +18,7 @@ const FILES_PER_THREAD: usize = 256;
 
 #[derive(Default)]
 pub(super) struct Draft {
-    pub(super) records: Vec<Record>,
+    pub(super) records: Vec<IndexRecord>,
     pub(super) text: Vec<u8>,
 }
 
@@ -146,13 +146,13 @@ impl Draft {
         let cannot = || format!("cannot read {}", origin.display());
         let file = File::open(origin).context(cannot)?;
         let name = origin.file_name().unwrap_or_default();
-        let record = Record {
+        let record = IndexRecord {
             name: self.intern(name),
             origin: self.intern(origin),
             size: file.metadata().context(cannot)?.len().into(),
             digest: format::digest_file(file).context(cannot)?,
             kind: Kind::File as u8,
-            ..Record::default()
+            ..IndexRecord::default()
         };
         let siblings = self.records[0].children();
         let before = self.records[siblings.clone()].partition_point(|r| self.text(r.name) < name);

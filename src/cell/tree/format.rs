@@ -77,7 +77,7 @@ impl Span {
 
 #[derive(Clone, Copy, Default, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-pub(super) struct Record {
+pub(super) struct IndexRecord {
     pub(super) name: Span,
     pub(super) origin: Span,
     /// A directory's records, or the text of a link's target.
@@ -89,7 +89,7 @@ pub(super) struct Record {
     pub(super) kind: u8,
 }
 
-impl Record {
+impl IndexRecord {
     pub(super) fn kind(&self) -> Kind {
         match self.kind {
             0 => Kind::Directory,
@@ -107,7 +107,7 @@ impl Record {
     }
 }
 
-pub(super) fn encode(records: &[Record], text: &[u8]) -> Vec<u8> {
+pub(super) fn encode(records: &[IndexRecord], text: &[u8]) -> Vec<u8> {
     let mut hasher = blake3::Hasher::new();
     let header = Header {
         magic: MAGIC,
@@ -136,10 +136,10 @@ pub(super) fn validate(path: &Path, bytes: &[u8]) -> Result<u64, Unusable> {
 }
 
 /// The records and the text. Both are empty if `bytes` is too short to hold them.
-pub(super) fn sections(bytes: &[u8]) -> (&[Record], &[u8]) {
+pub(super) fn sections(bytes: &[u8]) -> (&[IndexRecord], &[u8]) {
     let split = || {
         let (header, body) = Header::ref_from_prefix(bytes).ok()?;
-        <[Record]>::ref_from_prefix_with_elems(body, header.records.get() as usize).ok()
+        <[IndexRecord]>::ref_from_prefix_with_elems(body, header.records.get() as usize).ok()
     };
     split().unwrap_or_default()
 }

@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use memmap2::Mmap;
 
 use super::Stamp;
-use super::format::{self, Digest, Kind, Record, Span};
+use super::format::{self, Digest, IndexRecord, Kind, Span};
 use crate::error::{Context, Result};
 use crate::sys::lock::{FileLock, LockMode};
 use crate::sys::versioned::Unusable;
@@ -77,11 +77,11 @@ impl Tree {
     }
 
     /// The records and their text, as the file holds them.
-    pub(super) fn sections(&self) -> (&[Record], &[u8]) {
+    pub(super) fn sections(&self) -> (&[IndexRecord], &[u8]) {
         format::sections(&self.map)
     }
 
-    fn records(&self) -> &[Record] {
+    fn records(&self) -> &[IndexRecord] {
         format::sections(&self.map).0
     }
 
@@ -101,7 +101,7 @@ impl Tree {
 #[derive(Clone, Copy)]
 pub(crate) struct Entry<'a> {
     tree: &'a Tree,
-    record: &'a Record,
+    record: &'a IndexRecord,
 }
 
 impl<'a> Entry<'a> {
@@ -151,7 +151,7 @@ impl<'a> Entry<'a> {
         Some(Self { tree, record })
     }
 
-    fn child_records(self) -> &'a [Record] {
+    fn child_records(self) -> &'a [IndexRecord] {
         &self.tree.records()[self.record.children()]
     }
 

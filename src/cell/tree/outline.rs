@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::Tree;
 use super::draft::Draft;
-use super::format::{Digest, Kind, Record, Span, digest_bytes};
+use super::format::{Digest, IndexRecord, Kind, Span, digest_bytes};
 use crate::error::Result;
 
 /// A directory that knows its entries and their digests.
@@ -35,14 +35,14 @@ impl Tree {
         index: &Path,
     ) -> Result<Self> {
         let mut draft = Draft::default();
-        draft.records.push(Record::default());
+        draft.records.push(IndexRecord::default());
         let mut queue = VecDeque::from([(0, PathBuf::new(), root)]);
         while let Some((at, path, directory)) = queue.pop_front() {
             let first = draft.records.len();
             for (name, entry) in directory.entries() {
-                let mut record = Record {
+                let mut record = IndexRecord {
                     name: draft.intern(name),
-                    ..Record::default()
+                    ..IndexRecord::default()
                 };
                 match entry {
                     Outlined::Directory(inner) => {

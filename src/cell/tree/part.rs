@@ -16,7 +16,7 @@ use rustix::io::Errno;
 
 use super::Tree;
 use super::draft::Draft;
-use super::format::{self, Kind, Record, Span};
+use super::format::{self, IndexRecord, Kind, Span};
 use crate::error::{Context, Error, Result};
 use crate::sys::versioned::Unusable;
 
@@ -173,7 +173,7 @@ impl Part {
         })
     }
 
-    pub(super) fn record(&self, at: usize) -> &Record {
+    pub(super) fn record(&self, at: usize) -> &IndexRecord {
         &self.draft.records[at]
     }
 

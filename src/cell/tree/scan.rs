@@ -12,7 +12,7 @@ use std::sync::atomic::AtomicBool;
 
 use super::cancel;
 use super::draft::Draft;
-use super::format::{Kind, Record, Span};
+use super::format::{IndexRecord, Kind, Span};
 use super::links::{Links, MAX_LINKS, follow, leaves, relative_target};
 use crate::error::{Context, Error, Result};
 
@@ -81,9 +81,9 @@ pub(super) fn scan(root: &Path, links: Links<'_>, cancel: &AtomicBool) -> Result
 impl Scanner<'_> {
     fn record_all(&mut self, real: PathBuf) -> Result<()> {
         let origin = self.draft.intern(&real);
-        self.draft.records.push(Record {
+        self.draft.records.push(IndexRecord {
             origin,
-            ..Record::default()
+            ..IndexRecord::default()
         });
         let top = Rc::new(Directory {
             record: 0,
@@ -121,10 +121,10 @@ impl Scanner<'_> {
             Error::failure(format!("{} is a device, socket or FIFO", shown().display()))
                 .hint("a cell can hold only files, directories and symbolic links")
         })?;
-        let mut record = Record {
+        let mut record = IndexRecord {
             name: self.draft.intern(&entry.name),
             kind: kind as u8,
-            ..Record::default()
+            ..IndexRecord::default()
         };
         if kind != Kind::Directory {
             record.size = entry.metadata.len().into();

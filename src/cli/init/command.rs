@@ -27,7 +27,8 @@ const BUILD_TOOLS: [(&str, &[&str], &str); 2] = [
     ),
 ];
 
-/// Files that give no cell, and how to get a lockfile that does.
+/// Files that give no cell. Each has the name of the cell that makes the note needless, as `init`
+/// names that ecosystem's cells, and says how to get a lockfile that gives one.
 const NEAR_MISSES: [(&str, &str, &str); 8] = [
     (
         "Cargo.toml",

@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
 use super::record::EXIT_TIMEOUT;
-use super::{Cleared, Record, Registry, Reply, Report, Request, socket, wire};
+use super::{Cleared, MountRecord, Registry, Reply, Report, Request, socket, wire};
 use crate::error::{Context, Error, Result};
 use crate::sys::proc;
 use crate::update::Event;
@@ -16,14 +16,14 @@ const REPLY_TIMEOUT: Duration = Duration::from_secs(30);
 /// A connection to a running mount.
 pub(crate) struct Client {
     stream: BufReader<UnixStream>,
-    record: Record,
+    record: MountRecord,
     pid: u32,
     deadline: Option<Instant>,
     stopped: bool,
 }
 
 impl Client {
-    pub(crate) fn connect(record: &Record) -> Result<Self> {
+    pub(crate) fn connect(record: &MountRecord) -> Result<Self> {
         let point = record.point.display();
         if !record.alive {
             return Err(Error::failure(format!(
@@ -133,7 +133,7 @@ impl Client {
     }
 
     fn reply(&mut self) -> Result<Reply> {
-        let Record { point, pid, .. } = &self.record;
+        let MountRecord { point, pid, .. } = &self.record;
         let late = || {
             Error::timeout(format!("the mount at {} does not answer", point.display()))
                 .hint(format!("see whether pid {pid} is stopped or stuck"))

@@ -14,7 +14,7 @@ mod wire;
 
 pub(crate) use client::Client;
 pub(crate) use protocol::{Cleared, Reply, Report, Request};
-pub(crate) use record::{BackendKind, Record};
+pub(crate) use record::{BackendKind, MountRecord};
 pub(crate) use registry::{Claim, Registry};
 pub(crate) use resolve::{real_repo, resolve, view_around};
 pub(crate) use socket::{Connection, Listener};

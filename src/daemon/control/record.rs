@@ -25,7 +25,7 @@ pub(crate) enum BackendKind {
 
 /// One mount.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
-pub(crate) struct Record {
+pub(crate) struct MountRecord {
     #[serde(with = "path_format")]
     pub(crate) point: PathBuf,
     #[serde(with = "path_format")]
@@ -41,7 +41,7 @@ pub(crate) struct Record {
     pub(crate) alive: bool,
 }
 
-impl Record {
+impl MountRecord {
     pub(crate) fn placement(&self) -> Placement {
         Placement {
             point: self.point.clone(),

@@ -13,7 +13,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::socket::MODE;
-use super::{Listener, Record, path_format};
+use super::{Listener, MountRecord, path_format};
 use crate::error::{Context, Error, Result};
 use crate::sys::dirs;
 use crate::sys::lock::{FileLock, LockMode};
@@ -21,7 +21,7 @@ use crate::sys::versioned::{self, Unusable};
 
 const VERSION: u32 = 1;
 
-/// What a record's file holds besides the [`Record`]. The first release wrote none of it.
+/// What a record's file holds besides the [`MountRecord`]. The first release wrote none of it.
 #[derive(Serialize, Deserialize)]
 struct Directories {
     /// The daemon's own, which a service and a shell may not agree on.
@@ -32,7 +32,7 @@ struct Directories {
 #[derive(Serialize)]
 struct Stored<'a> {
     #[serde(flatten)]
-    record: &'a Record,
+    record: &'a MountRecord,
     #[serde(flatten)]
     directories: Directories,
 }
@@ -74,7 +74,7 @@ impl Registry {
     }
 
     /// This user's mounts: those that run, and dead ones that are still to be cleared.
-    pub(crate) fn records() -> Vec<Record> {
+    pub(crate) fn records() -> Vec<MountRecord> {
         // Without a registry there can be no mounts, and most commands need none.
         let Ok(registry) = Self::first_usable(Self::existing) else {
             return Vec::new();
@@ -86,7 +86,7 @@ impl Registry {
     }
 
     /// Where `mount` keeps its history and its store, whatever this process's `XDG_DATA_HOME` is.
-    pub(crate) fn data_directory(mount: &Record) -> Result<PathBuf> {
+    pub(crate) fn data_directory(mount: &MountRecord) -> Result<PathBuf> {
         let file = Self::first_usable(Self::existing)?.file(&mount.point);
         match versioned::read_json::<Directories>(&file, VERSION)? {
             Some(Directories { data }) if data.is_absolute() => Ok(data),
@@ -94,13 +94,13 @@ impl Registry {
         }
     }
 
-    fn all(&self) -> Vec<Record> {
+    fn all(&self) -> Vec<MountRecord> {
         let named = self.files().filter(|file| !is_draft(file));
         named.filter_map(|file| read(&file).ok()?).collect()
     }
 
     /// The record for `point`, if there is one.
-    fn record(&self, point: &Path) -> Result<Option<Record>> {
+    fn record(&self, point: &Path) -> Result<Option<MountRecord>> {
         match read(&self.file(point)) {
             Err(Unusable::Damaged(_)) => Ok(None),
             other => Ok(other?),
@@ -121,7 +121,10 @@ impl Registry {
 
     /// Takes `record.point` for this process, unless a running mount has it. Also gives the record
     /// of the daemon that died there, if one did. Needs a runtime.
-    pub(crate) fn claim(self, record: &Record) -> Result<(Claim, Listener, Option<Record>)> {
+    pub(crate) fn claim(
+        self,
+        record: &MountRecord,
+    ) -> Result<(Claim, Listener, Option<MountRecord>)> {
         let cannot = || format!("cannot register the mount in {}", self.path.display());
         let _directory = self.lock(LockMode::Exclusive).context(cannot)?;
         let previous = self.record(&record.point)?;
@@ -201,8 +204,8 @@ fn is_draft(file: &Path) -> bool {
         .is_some_and(|name| name.as_encoded_bytes().starts_with(b"."))
 }
 
-fn read(path: &Path) -> Result<Option<Record>, Unusable> {
-    let Some(mut record) = versioned::read_json::<Record>(path, VERSION)? else {
+fn read(path: &Path) -> Result<Option<MountRecord>, Unusable> {
+    let Some(mut record) = versioned::read_json::<MountRecord>(path, VERSION)? else {
         return Ok(None);
     };
     let locked = match is_locked(path) {
@@ -253,7 +256,7 @@ mod tests {
         fs::write(registry(&dir).file(point), VERSION_1).unwrap();
         let dead = registry(&dir).record(point).unwrap().unwrap();
         assert_eq!(dead.repo.as_os_str().as_encoded_bytes(), b"/\xff");
-        let ours = Record {
+        let ours = MountRecord {
             pid: std::process::id(),
             ..dead.clone()
         };
@@ -277,12 +280,12 @@ mod tests {
     #[tokio::test]
     async fn a_newer_record_is_refused_and_left_alone() {
         let dir = tempfile::tempdir().unwrap();
-        let record: Record = serde_json::from_str(VERSION_1).unwrap();
+        let record: MountRecord = serde_json::from_str(VERSION_1).unwrap();
         let file = registry(&dir).file(&record.point);
         fs::write(&file, r#"{"version":2}"#).unwrap();
         let refusal = registry(&dir).claim(&record).err().unwrap().to_string();
         assert!(refusal.contains("format version 2"), "{refusal}");
-        let elsewhere = Record {
+        let elsewhere = MountRecord {
             point: "/other".into(),
             ..record
         };

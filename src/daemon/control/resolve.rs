@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::fs;
 use std::path::{Component, Path, PathBuf};
 
-use super::{Record, Registry};
+use super::{MountRecord, Registry};
 use crate::error::{Context, Error, Result};
 use crate::sys::mounts;
 
@@ -47,7 +47,7 @@ pub(crate) fn resolve(path: &Path) -> Result<PathBuf> {
 }
 
 /// The mount whose view holds `path`, which has been resolved.
-pub(crate) fn view_around(path: &Path) -> Option<Record> {
+pub(crate) fn view_around(path: &Path) -> Option<MountRecord> {
     let mut records = Registry::records().into_iter();
     records.rfind(|record| path.starts_with(&record.point))
 }

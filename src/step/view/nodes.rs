@@ -53,7 +53,7 @@ pub(super) struct Nodes {
 }
 
 pub(super) fn synthetic_directory() -> Attr {
-    Attr::made_up(1, FileType::Directory, SystemTime::now())
+    Attr::synthetic(1, FileType::Directory, SystemTime::now())
 }
 
 impl Nodes {

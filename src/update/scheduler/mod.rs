@@ -11,4 +11,4 @@ mod slot;
 mod tests;
 
 pub(super) use rules::{Scheduler, Urgency};
-pub(super) use slot::{Needs, Round, Ticket};
+pub(super) use slot::{Needs, Round, TaskId};

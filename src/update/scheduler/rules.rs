@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::slot::{Attempt, Needs, Outcome, Round, Slot, Stage, Ticket};
+use super::slot::{Attempt, Needs, Outcome, Round, Slot, Stage, TaskId};
 use crate::update::target::Target;
 use crate::view::state::Status;
 
@@ -116,14 +116,14 @@ impl<T> Scheduler<T> {
         !dirty.contains(target) && self.slots.get(target).is_some_and(can_start)
     }
 
-    pub(crate) fn start_evaluation(&mut self, target: &Target, ticket: Ticket) {
+    pub(crate) fn start_evaluation(&mut self, target: &Target, ticket: TaskId) {
         if let Some(slot) = self.slots.get_mut(target) {
             slot.stage = Stage::Evaluating(ticket);
         }
     }
 
     /// Returns whether `target` was still waiting for this evaluation.
-    pub(crate) fn end_evaluation(&mut self, target: &Target, ticket: Ticket) -> bool {
+    pub(crate) fn end_evaluation(&mut self, target: &Target, ticket: TaskId) -> bool {
         let slot = self.slots.get_mut(target);
         let Some(slot) = slot.filter(|slot| slot.stage == Stage::Evaluating(ticket)) else {
             return false;
@@ -149,7 +149,7 @@ impl<T> Scheduler<T> {
         &mut self,
         target: &Target,
         recipe: Result<String, String>,
-    ) -> Option<Ticket> {
+    ) -> Option<TaskId> {
         let ticket = self.next_number();
         let slot = self.slots.get_mut(target)?;
         slot.stage = Stage::Decided;
@@ -192,7 +192,7 @@ impl<T> Scheduler<T> {
     pub(crate) fn end_build(
         &mut self,
         target: &Target,
-        ticket: Ticket,
+        ticket: TaskId,
         result: Result<(String, T), String>,
     ) -> bool {
         let slot = self.slots.get_mut(target);
@@ -259,7 +259,7 @@ impl<T> Scheduler<T> {
     }
 
     /// The work whose result something still wants.
-    pub(crate) fn wanted_tickets(&self) -> BTreeSet<Ticket> {
+    pub(crate) fn wanted_tickets(&self) -> BTreeSet<TaskId> {
         let mut tickets = BTreeSet::new();
         for slot in self.slots.values() {
             if let Stage::Evaluating(ticket) = slot.stage {

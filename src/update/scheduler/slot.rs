@@ -2,7 +2,7 @@
 
 use crate::update::target::Target;
 
-pub(crate) type Ticket = u64;
+pub(crate) type TaskId = u64;
 pub(crate) type Round = u64;
 
 /// How a target depends on others.
@@ -32,7 +32,7 @@ pub(super) struct Slot<T> {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Stage {
     Waiting,
-    Evaluating(Ticket),
+    Evaluating(TaskId),
     Decided,
 }
 
@@ -44,7 +44,7 @@ pub(super) struct Attempt<T> {
 }
 
 pub(super) enum Outcome<T> {
-    Building(Ticket),
+    Building(TaskId),
     /// The build was stopped, in order to be started again.
     Interrupted,
     Ready(T),
@@ -73,7 +73,7 @@ impl<T> Slot<T> {
         self.attempt.as_ref().map(|attempt| attempt.group)
     }
 
-    pub(super) fn build_ticket(&self) -> Option<Ticket> {
+    pub(super) fn build_ticket(&self) -> Option<TaskId> {
         match self.outcome() {
             Some(Outcome::Building(ticket)) => Some(*ticket),
             _ => None,

@@ -13,8 +13,8 @@ const BAD_BUILD: u8 = 1;
 
 /// Work that has begun, and what it read.
 enum Work {
-    Evaluation(Ticket, [u8; CELLS]),
-    Build(Target, Ticket, u8),
+    Evaluation(TaskId, [u8; CELLS]),
+    Build(Target, TaskId, u8),
 }
 
 struct World {
@@ -65,7 +65,7 @@ impl World {
         self.dirty.insert(target(cell));
     }
 
-    fn take_up(&mut self) {
+    fn start_round(&mut self) {
         let round = self.scheduler.next_number();
         for target in std::mem::take(&mut self.dirty) {
             self.scheduler
@@ -145,7 +145,7 @@ fn it_always_ends_settled_on_the_last_save_or_in_error() {
                     saves -= 1;
                     world.save(random.usize(..CELLS), random.u8(..7));
                 }
-                1 => world.take_up(),
+                1 => world.start_round(),
                 _ if !world.work.is_empty() => {
                     let work = world.work.swap_remove(random.usize(..world.work.len()));
                     world.finish(work);

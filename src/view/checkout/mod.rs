@@ -104,8 +104,8 @@ impl Backend for Checkout {
         self.backend.flush();
     }
 
-    fn set_held(&self, held: bool) {
-        self.backend.set_held(held);
+    fn set_updates_held(&self, held: bool) {
+        self.backend.set_updates_held(held);
     }
 
     fn blocked(&self) -> Vec<Blocked> {

@@ -32,7 +32,7 @@ impl Attr {
     ///
     /// It belongs to the daemon's user, and a directory is writable for them, because the kernel
     /// would not otherwise let the daemon repeat a change through the mount to raise its event.
-    pub(crate) fn made_up(ino: Ino, kind: FileType, modified: SystemTime) -> Self {
+    pub(crate) fn synthetic(ino: Ino, kind: FileType, modified: SystemTime) -> Self {
         static OWNER: std::sync::LazyLock<(u32, u32)> = std::sync::LazyLock::new(|| {
             let (uid, gid) = (rustix::process::geteuid(), rustix::process::getegid());
             (uid.as_raw(), gid.as_raw())
@@ -62,7 +62,7 @@ impl Attr {
     pub(super) fn link(ino: Ino, target: &Path) -> Self {
         Self {
             size: target.as_os_str().len() as u64,
-            ..Self::made_up(ino, FileType::Symlink, SystemTime::UNIX_EPOCH)
+            ..Self::synthetic(ino, FileType::Symlink, SystemTime::UNIX_EPOCH)
         }
     }
 
@@ -77,7 +77,7 @@ impl Attr {
             Kind::Symlink => FileType::Symlink,
             Kind::File | Kind::Executable => FileType::RegularFile,
         };
-        let mut attr = Self::made_up(ino, kind, entry.modified().into());
+        let mut attr = Self::synthetic(ino, kind, entry.modified().into());
         attr.size = entry.size();
         attr.blocks = entry.size().div_ceil(512);
         if entry.kind() == Kind::Executable {

@@ -5,7 +5,7 @@
 //!
 //! The kernel keeps most answers for ever, so every change that it did not make itself must reach
 //! it as an invalidation: a [`switch`], a change made directly in the repository
-//! ([`external_changes`]), or a cell leaving Settled ([`gate`]). An invalidation raises no inotify
+//! ([`direct_changes`]), or a cell leaving Settled ([`gate`]). An invalidation raises no inotify
 //! event, so [`events`] raises those.
 //!
 //! [`View`] puts the parts together. Locks are taken in this order: the edit lock, the expected
@@ -13,9 +13,9 @@
 //! one of them is held.
 
 mod attr;
+mod direct_changes;
 mod disk;
 mod events;
-mod external_changes;
 mod gate;
 mod kernel;
 mod kernel_cache;

@@ -268,11 +268,11 @@ fn the_gate_drops_a_cells_directories_and_holds_their_attributes_until_it_is_set
     fixture.set_state("a", Status::build);
     assert_eq!(fixture.take_notices(), [Notice::Attributes(cell)]);
     assert!(!fixture.view.namespace.getattr(cell).unwrap().keep_attr);
-    let Admission::Hold(ticket) = fixture.admit(cell, OperationType::Getattr) else {
+    let Admission::Block(ticket) = fixture.admit(cell, OperationType::Getattr) else {
         panic!("the request was not held");
     };
     let (resume, resumed) = mpsc::channel();
-    fixture.view.gate.hold(
+    fixture.view.gate.block(
         ticket,
         Box::new(move |outcome| resume.send(outcome).unwrap()),
     );
@@ -294,7 +294,7 @@ fn in_place_the_top_is_a_barrier_only_under_a_strict_policy_with_no_hold() {
         (PolicyName::Lenient, false, false),
     ] {
         let fixture = Fixture::new(true, Cache::Safe, policy);
-        fixture.view.set_held(held);
+        fixture.view.set_updates_held(held);
         assert!(fixture.take_notices().contains(&Notice::Attributes(TOP)));
         assert_eq!(
             fixture.view.namespace.getattr(TOP).unwrap().keep_attr,
@@ -321,7 +321,7 @@ fn in_place_only_the_toolchains_own_programs_wait_for_it() {
     ));
     assert!(matches!(
         fixture.admit(bin, OperationType::Lookup),
-        Admission::Hold(_)
+        Admission::Block(_)
     ));
     let is_exempt = |name: &str| {
         fixture

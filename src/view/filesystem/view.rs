@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use super::attr::Ino;
+use super::direct_changes::{ExpectedEvents, Reconciler, RepoWatcher, Rescanner};
 use super::disk::{Descriptors, DiskFiles};
 use super::events::{CookieBarrier, EventQueue, EventRaiser, StubLookups, is_watchman_cookie};
-use super::external_changes::{ExpectedEvents, Reconciler, RepoWatcher, Rescanner};
 use super::gate::Gate;
 use super::kernel::Kernel;
 use super::kernel_cache::KernelCache;
@@ -260,8 +260,8 @@ impl View {
     }
 
     /// Says whether updates are being held back, and takes up a change of the mount's policy.
-    pub(crate) fn set_held(&self, held: bool) {
-        self.gate.set_held(held);
+    pub(crate) fn set_updates_held(&self, held: bool) {
+        self.gate.set_updates_held(held);
         self.top.follow_policy();
     }
 

@@ -137,14 +137,14 @@ fn proceed<R: Reply, A: ToOwned<Owned: Send + 'static> + ?Sized + 'static>(
         match view.gate.admit(subject) {
             Admission::Pass => {}
             Admission::Refuse(error) => return reply.fail(error),
-            Admission::Hold(ticket) => {
+            Admission::Block(ticket) => {
                 let later = Arc::clone(view);
                 let argument = argument.to_owned();
                 let resume = move |outcome: Result<()>| match outcome {
                     Ok(()) => proceed(&later, subjects, argument.borrow(), reply, run),
                     Err(error) => reply.fail(error),
                 };
-                return view.gate.hold(ticket, Box::new(resume));
+                return view.gate.block(ticket, Box::new(resume));
             }
         }
     }

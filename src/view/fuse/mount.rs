@@ -61,8 +61,8 @@ impl Backend for Mount {
         self.view.flush();
     }
 
-    fn set_held(&self, held: bool) {
-        self.view.set_held(held);
+    fn set_updates_held(&self, held: bool) {
+        self.view.set_updates_held(held);
     }
 
     fn blocked(&self) -> Vec<Blocked> {

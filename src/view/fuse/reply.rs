@@ -64,7 +64,7 @@ reply!(ReplyEntry, Lookup, |reply, cache, lookup| {
         Lookup::Found(found) => found,
         // Inode zero is the way to say "absent" with a lifetime.
         Lookup::Absent { keep } => {
-            let attr = Attr::made_up(0, FileType::RegularFile, UNIX_EPOCH);
+            let attr = Attr::synthetic(0, FileType::RegularFile, UNIX_EPOCH);
             Found {
                 attr,
                 keep_name: keep,

@@ -1,8 +1,8 @@
 //! The mounted view and its gate.
 
+mod direct_changes;
 mod edits;
 mod events;
-mod external_changes;
 mod gate;
 mod in_place;
 mod model;

@@ -5,10 +5,10 @@ use std::path::Path;
 use super::lock::{self, Crate, Origin};
 use super::registry::Registries;
 use super::{git, wrapper};
+use crate::cell::lockfile::draft::CellDraft;
 use crate::cell::lockfile::ecosystem::{Ecosystem, Package, Plan};
 use crate::cell::lockfile::fetcher::Fetcher;
 use crate::cell::lockfile::invocation::{Action, Invocation};
-use crate::cell::lockfile::layout::Layout;
 use crate::cell::lockfile::project::Project;
 use crate::cell::lockfile::unpack;
 use crate::cell::lockfile::writer::PackageWriter;
@@ -109,7 +109,7 @@ impl Plan for Crates {
         writer.add_bytes(".cargo-checksum.json", checksums.to_string().as_bytes())
     }
 
-    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut Layout<'p>) -> Result<()> {
+    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut CellDraft<'p>) -> Result<()> {
         for (found, part) in self.crates.iter().zip(stored) {
             layout.place(found.directory_name(), part, "");
         }

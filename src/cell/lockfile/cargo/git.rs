@@ -46,14 +46,14 @@ pub(super) fn fetch(
     let url = wanted.source.url();
     let mut urls = clones_in_cache(url.path());
     urls.push(url.to_string());
-    fetcher.with_commit(&urls, commit, |tree, intake| {
-        let (directory, manifest) = find(wanted, tree, intake)?.ok_or_else(|| {
+    fetcher.with_commit(&urls, commit, |tree, transaction| {
+        let (directory, manifest) = find(wanted, tree, transaction)?.ok_or_else(|| {
             Error::failure(format!(
                 "the commit {commit} of {url} does not have this crate"
             ))
             .hint(format!("run `cargo update {}`", wanted.name))
         })?;
-        copy(tree, &directory, Path::new(""), 0, intake, writer)?;
+        copy(tree, &directory, Path::new(""), 0, transaction, writer)?;
         writer.add_bytes(MANIFEST, manifest.to_string().as_bytes())
     })
 }
@@ -83,7 +83,7 @@ fn clones_in_cache(url_path: &str) -> Vec<String> {
 fn find(
     wanted: &Crate,
     tree: &Manifest,
-    intake: &mut Transaction,
+    transaction: &mut Transaction,
 ) -> Result<Option<(PathBuf, Table)>> {
     let mut directories: Vec<&Path> = (tree.iter())
         .filter(|(path, _)| path.ends_with(MANIFEST))
@@ -92,11 +92,11 @@ fn find(
     // Test data may have a copy of the crate, further down.
     directories.sort_by_key(|directory| directory.iter().count());
     for directory in directories {
-        let mut manifest = read_manifest(tree, directory, intake)?;
+        let mut manifest = read_manifest(tree, directory, transaction)?;
         if package_key(&manifest, "name") != Some(&wanted.name) {
             continue;
         }
-        let workspace = find_workspace(&manifest, directory, tree, intake)?;
+        let workspace = find_workspace(&manifest, directory, tree, transaction)?;
         inherit(&mut manifest, &workspace);
         if package_key(&manifest, "version").unwrap_or("0.0.0") == wanted.version {
             return Ok(Some((directory.to_owned(), manifest)));
@@ -110,12 +110,16 @@ fn package_key<'a>(manifest: &'a Table, key: &str) -> Option<&'a str> {
 }
 
 /// Empty if there is none, or if it is invalid, as a template or a test case may be.
-fn read_manifest(tree: &Manifest, directory: &Path, intake: &mut Transaction) -> Result<Table> {
+fn read_manifest(
+    tree: &Manifest,
+    directory: &Path,
+    transaction: &mut Transaction,
+) -> Result<Table> {
     let path = tree.follow(&directory.join(MANIFEST)).ok();
     let Some(Node::File(blob)) = path.and_then(|path| tree.get(&path)) else {
         return Ok(Table::new());
     };
-    let bytes = intake.read(*blob)?;
+    let bytes = transaction.read(*blob)?;
     Ok(String::from_utf8_lossy(&bytes).parse().unwrap_or_default())
 }
 
@@ -123,12 +127,12 @@ fn find_workspace(
     manifest: &Table,
     directory: &Path,
     tree: &Manifest,
-    intake: &mut Transaction,
+    transaction: &mut Transaction,
 ) -> Result<Table> {
     let start = normalise(&directory.join(package_key(manifest, "workspace").unwrap_or_default()));
     for above in start.ancestors() {
         if let Some(Value::Table(workspace)) =
-            read_manifest(tree, above, intake)?.remove("workspace")
+            read_manifest(tree, above, transaction)?.remove("workspace")
         {
             return Ok(workspace);
         }
@@ -203,7 +207,7 @@ fn copy(
     directory: &Path,
     place: &Path,
     links_followed: usize,
-    intake: &mut Transaction,
+    transaction: &mut Transaction,
     writer: &mut PackageWriter,
 ) -> Result<()> {
     for (path, node) in tree.below(directory) {
@@ -218,7 +222,7 @@ fn copy(
         };
         match tree.get(&end) {
             Some(Node::File(blob)) => {
-                let content = intake.read(*blob)?;
+                let content = transaction.read(*blob)?;
                 writer.add(&place.join(path), blob.executable, blob.size, &content[..])?;
             }
             Some(Node::Directory)
@@ -229,7 +233,7 @@ fn copy(
                     &end,
                     &place.join(path),
                     links_followed + 1,
-                    intake,
+                    transaction,
                     writer,
                 )?;
             }

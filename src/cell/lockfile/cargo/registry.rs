@@ -142,11 +142,11 @@ fn read_config(index: &str, token: Option<&str>, fetcher: &Fetcher<'_>) -> Resul
         .into_bytes()
     } else {
         let commit = fetcher.head(index)?;
-        fetcher.with_commit(&[index.to_owned()], &commit, |tree, intake| {
-            match tree.get(Path::new("config.json")) {
-                Some(Node::File(blob)) => intake.read(*blob),
-                _ => Ok(Vec::new()),
-            }
+        fetcher.with_commit(&[index.to_owned()], &commit, |tree, transaction| match tree
+            .get(Path::new("config.json"))
+        {
+            Some(Node::File(blob)) => transaction.read(*blob),
+            _ => Ok(Vec::new()),
         })?
     };
     serde_json::from_slice(&bytes).map_err(|cause| {

@@ -7,10 +7,10 @@ use std::sync::LazyLock;
 
 use super::proxy::Proxies;
 use super::sums::{self, Sum, WORKSPACE_FILE};
+use crate::cell::lockfile::draft::CellDraft;
 use crate::cell::lockfile::ecosystem::{Ecosystem, Package, Plan, nearest_lockfile};
 use crate::cell::lockfile::fetcher::Fetcher;
 use crate::cell::lockfile::invocation::{Action, Invocation};
-use crate::cell::lockfile::layout::Layout;
 use crate::cell::lockfile::project::Project;
 use crate::cell::lockfile::unpack;
 use crate::cell::lockfile::writer::PackageWriter;
@@ -187,7 +187,7 @@ impl Plan for Modules {
         writer.add_bytes("ziphash", sum.checksum.to_string().as_bytes())
     }
 
-    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut Layout<'p>) -> Result<()> {
+    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut CellDraft<'p>) -> Result<()> {
         for (sum, part) in self.sums.iter().zip(stored) {
             layout.place(sum.directory(), part, "files");
             for extension in ["mod", "info", "ziphash"] {

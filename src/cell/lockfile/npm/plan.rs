@@ -12,9 +12,9 @@ use super::lock::{self, Entries, Entry, Lock, NODE_MODULES, split_key};
 use super::npmrc::Npmrc;
 use super::platform;
 use crate::cell::lockfile::checksum::Checksum;
+use crate::cell::lockfile::draft::CellDraft;
 use crate::cell::lockfile::ecosystem::{Package, Plan};
 use crate::cell::lockfile::fetcher::{Fetcher, status_of};
-use crate::cell::lockfile::layout::Layout;
 use crate::cell::lockfile::project::Project;
 use crate::cell::lockfile::unpack;
 use crate::cell::lockfile::writer::PackageWriter;
@@ -161,7 +161,7 @@ impl<'a> Modules<'a> {
         &self,
         key: &str,
         manifest: Option<&Value>,
-        layout: &mut Layout<'_>,
+        layout: &mut CellDraft<'_>,
     ) -> Result<()> {
         let Some((directory, package)) = split_key(key) else {
             return Ok(());
@@ -212,7 +212,7 @@ impl<'a> Modules<'a> {
         manifests
     }
 
-    fn add_writable_directories(&self, directory: &str, layout: &mut Layout<'_>) {
+    fn add_writable_directories(&self, directory: &str, layout: &mut CellDraft<'_>) {
         for name in WRITABLE {
             let link = Path::new(directory).join(name);
             let target = layout.writable_directory(&link);
@@ -255,14 +255,14 @@ impl Plan for Modules<'_> {
                 unpack_archive(&self.archive(key, checksum, fetcher)?, fetcher, writer)
             }
             (_, Origin::Git { urls, commit }) => {
-                fetcher.with_commit(urls, commit, |tree, intake| {
+                fetcher.with_commit(urls, commit, |tree, transaction| {
                     for (path, node) in tree.iter() {
                         if let Node::File(blob) = node {
                             writer.add(
                                 path,
                                 blob.executable,
                                 blob.size,
-                                &intake.read(*blob)?[..],
+                                &transaction.read(*blob)?[..],
                             )?;
                         }
                     }
@@ -272,7 +272,7 @@ impl Plan for Modules<'_> {
         }
     }
 
-    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut Layout<'p>) -> Result<()> {
+    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut CellDraft<'p>) -> Result<()> {
         let entries = &self.lock.entries;
         let manifests = self.manifests(stored);
         let unsupported = manifests.iter().filter(|(key, manifest)| {

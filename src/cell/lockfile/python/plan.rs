@@ -8,9 +8,9 @@ use std::sync::OnceLock;
 use super::indexes::{Indexes, in_pip_cache};
 use super::selection::{Location, Selection, Wheel};
 use super::venv::{self, LAUNCHER, VENV};
+use crate::cell::lockfile::draft::CellDraft;
 use crate::cell::lockfile::ecosystem::{Package, Plan};
 use crate::cell::lockfile::fetcher::Fetcher;
-use crate::cell::lockfile::layout::Layout;
 use crate::cell::lockfile::project::Project;
 use crate::cell::lockfile::unpack::{self, Member};
 use crate::cell::lockfile::writer::PackageWriter;
@@ -81,7 +81,7 @@ impl Plan for Wheels<'_> {
         unpack_wheel(&archive, fetcher.job, writer)
     }
 
-    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut Layout<'p>) -> Result<()> {
+    fn lay_out<'p>(&self, stored: &[&'p Part], layout: &mut CellDraft<'p>) -> Result<()> {
         for part in stored {
             layout.place("", part, "");
             for name in part.list(Path::new("")) {

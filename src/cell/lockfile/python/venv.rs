@@ -6,8 +6,8 @@
 use std::path::Path;
 
 use super::selection::{Member, Selection};
+use crate::cell::lockfile::draft::CellDraft;
 use crate::cell::lockfile::invocation::EDITS;
-use crate::cell::lockfile::layout::Layout;
 use crate::error::{Error, Result};
 
 pub(super) const VENV: &str = ".venv";
@@ -17,7 +17,7 @@ pub(super) const VENV: &str = ".venv";
 pub(super) const LAUNCHER: &str =
     "#!/bin/sh\n'''exec' \"$(dirname -- \"$0\")/python\" \"$0\" \"$@\"\n' '''\n";
 
-pub(super) fn add(selection: &Selection, repo: &Path, layout: &mut Layout<'_>) -> Result<()> {
+pub(super) fn add(selection: &Selection, repo: &Path, layout: &mut CellDraft<'_>) -> Result<()> {
     let (venv, interpreter) = (Path::new(VENV), &selection.interpreter);
     layout.local.push(VENV.into());
     let settings = format!(
@@ -62,7 +62,7 @@ pub(super) fn add(selection: &Selection, repo: &Path, layout: &mut Layout<'_>) -
 }
 
 /// Makes the member known to `importlib.metadata`, as an editable install would.
-fn add_member(member: &Member, site_packages: &Path, layout: &mut Layout<'_>) -> Result<()> {
+fn add_member(member: &Member, site_packages: &Path, layout: &mut CellDraft<'_>) -> Result<()> {
     let Member {
         name,
         version,
@@ -81,7 +81,7 @@ fn add_member(member: &Member, site_packages: &Path, layout: &mut Layout<'_>) ->
 }
 
 /// Adds a program for each script in the text of an `entry_points.txt`.
-pub(super) fn add_scripts(entry_points: &str, layout: &mut Layout<'_>) -> Result<()> {
+pub(super) fn add_scripts(entry_points: &str, layout: &mut CellDraft<'_>) -> Result<()> {
     let mut in_scripts = false;
     for line in entry_points.lines().map(str::trim) {
         if line.starts_with('[') {

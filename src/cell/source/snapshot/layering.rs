@@ -14,7 +14,7 @@ const MAX_LENDERS: usize = 64;
 
 /// What an entry's own directory holds, and where its other directories are.
 #[derive(Default)]
-pub(crate) struct Layout {
+pub(crate) struct Layering {
     pub(crate) manifest: Manifest,
     pub(crate) borrowed: Borrowed,
 }
@@ -26,7 +26,7 @@ pub(super) struct Earlier<'a> {
     pub(super) borrowed: &'a Borrowed,
 }
 
-impl Layout {
+impl Layering {
     /// The layout of `tree`, with as much as possible borrowed by way of `earlier`.
     pub(super) fn of(tree: &Directory, earlier: Option<&Earlier<'_>>) -> Result<Self> {
         if let Some(earlier) = earlier {

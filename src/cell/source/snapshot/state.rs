@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::changes::{ChangeLog, Dirty};
 use super::directory::Directory;
-use super::layering::{Earlier, Layout};
+use super::layering::{Earlier, Layering};
 use super::scan::Scanner;
 use super::scope::Scope;
 use crate::cell::source::Job;
@@ -120,7 +120,7 @@ impl Snapshot {
         lent: Option<&Borrowed>,
         transaction: &mut Transaction,
         job: Job<'_>,
-    ) -> Result<Layout> {
+    ) -> Result<Layering> {
         self.update(scope, Some(transaction), job)?;
         for _ in 0..STORE_ATTEMPTS {
             let earlier = self.last.as_ref().zip(lent);
@@ -129,7 +129,7 @@ impl Snapshot {
                 tree,
                 borrowed,
             });
-            let layout = Layout::of(&self.tree, earlier.as_ref())?;
+            let layout = Layering::of(&self.tree, earlier.as_ref())?;
             let mut is_complete = true;
             for (path, node) in layout.manifest.iter() {
                 job.proceed()?;

@@ -20,7 +20,7 @@ pub(crate) struct Descriptors {
 
 impl Descriptors {
     /// A descriptor for a node on disk, or for what the edit layer has of an indexed directory.
-    /// `ESTALE` means that an external change has taken the file away.
+    /// `ESTALE` means that a direct change has taken the file away.
     pub(crate) fn handle(&self, ino: Ino) -> Result<Arc<Handle>> {
         for _ in 0..ATTEMPTS {
             match self.open_by_name(ino)? {

@@ -1,6 +1,6 @@
 //! Lookups and attributes of files on disk, and what the kernel may keep of them.
 //!
-//! inotify reports an external change only after its author has gone on, so a program that starts
+//! inotify reports a direct change only after its author has gone on, so a program that starts
 //! next could still find the old name in the kernel's cache, and write to a file that is gone.
 //! Under [`Cache::Safe`] the kernel therefore keeps no name, listing or directory attribute of the
 //! repository. A file's attributes and pages stay cached, since each path that leads to the file

@@ -8,7 +8,7 @@ use super::event::SyntheticEvent;
 
 /// How far back a write looks for an earlier one to merge with.
 const MERGE_DISTANCE: usize = 16;
-/// Beyond this length, external changes are left in inotify's queue, which has its own limit.
+/// Beyond this length, direct changes are left in inotify's queue, which has its own limit.
 const CAPACITY: usize = 65_536;
 
 #[derive(Default)]

@@ -40,7 +40,7 @@ fn kind_of_stub(ino: Ino) -> FileType {
 }
 
 fn placeholder(ino: Ino, kind: FileType) -> Found {
-    Found::new(Attr::made_up(ino, kind, UNIX_EPOCH), false)
+    Found::new(Attr::synthetic(ino, kind, UNIX_EPOCH), false)
 }
 
 #[derive(Clone, Copy)]

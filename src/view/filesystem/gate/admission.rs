@@ -28,9 +28,11 @@ use crate::view::state::StateMachine;
 
 pub(crate) enum Admission {
     Pass,
+    /// The policy denies it, or the cell does not exist. A blocked request that fails later, as by a
+    /// timeout, never takes this form.
     Refuse(Errno),
-    /// Hand the ticket to [`Gate::hold`].
-    Hold(Ticket),
+    /// Hand the ticket to [`Gate::block`].
+    Block(Ticket),
 }
 
 pub(crate) struct Gate {
@@ -106,7 +108,7 @@ impl Gate {
         self.waiters.wake();
     }
 
-    pub(crate) fn set_held(&self, held: bool) {
+    pub(crate) fn set_updates_held(&self, held: bool) {
         self.updates_are_held.store(held, Ordering::SeqCst);
     }
 
@@ -161,7 +163,7 @@ impl Gate {
                 self.build_tools.note_failure(subject.pid);
                 Admission::Refuse(error)
             }
-            None => Admission::Hold(ticket),
+            None => Admission::Block(ticket),
         }
     }
 
@@ -201,7 +203,7 @@ impl Gate {
     }
 
     /// Calls `resume` once the request may go on or has failed. No thread waits meanwhile.
-    pub(crate) fn hold(&self, ticket: Ticket, resume: Resume) {
+    pub(crate) fn block(&self, ticket: Ticket, resume: Resume) {
         use OperationType::{Open, Opendir, Readlink};
         let Subject {
             pid,
@@ -218,7 +220,7 @@ impl Gate {
         let uses_content =
             ticket.awaits.is_some() || matches!(operation, Open | Opendir | Readlink);
         if ticket.has_left_cell || !uses_content {
-            return self.waiters.hold(ticket, resume);
+            return self.waiters.block(ticket, resume);
         }
         // The update that the caller waited for may replace its file. `ESTALE` then makes the
         // kernel follow the path again.
@@ -228,7 +230,7 @@ impl Gate {
             _ => Ok(()),
         };
         let resume = move |outcome: Result<()>| resume(outcome.and_then(still_there));
-        self.waiters.hold(ticket, Box::new(resume));
+        self.waiters.block(ticket, Box::new(resume));
     }
 
     /// Looks after the held requests until the wait queue is stopped.

@@ -1,4 +1,4 @@
-//! Logs each kind of decision once for each update, however many requests get it.
+//! Logs each kind of decision once until the whole mount is next Settled.
 
 use std::collections::HashSet;
 

@@ -53,14 +53,14 @@ struct Waiters {
 }
 
 /// What one pass over the held requests is to look at.
-struct Round {
+struct Review {
     polls_callers: bool,
     /// The directories that invalidations have been waiting for too long.
     stalled: Vec<Ino>,
 }
 
 impl WaitQueue {
-    pub(super) fn hold(&self, mut ticket: Ticket, resume: Resume) {
+    pub(super) fn block(&self, mut ticket: Ticket, resume: Resume) {
         let mut waiters = self.waiters.lock();
         if waiters.stopped {
             drop(waiters);
@@ -119,7 +119,7 @@ impl WaitQueue {
                 .wanted_locks
                 .iter()
                 .filter(|(_, since)| since.elapsed() > STALL);
-            let round = Round {
+            let round = Review {
                 polls_callers: Instant::now() >= next_poll,
                 stalled: stalled.map(|(ino, _)| *ino).collect(),
             };
@@ -153,7 +153,7 @@ impl WaitQueue {
     }
 
     /// The answer to a request that the policy would go on holding, if it must not wait any longer.
-    fn give_up(&self, ticket: &Ticket, round: &Round) -> Option<Result<()>> {
+    fn give_up(&self, ticket: &Ticket, round: &Review) -> Option<Result<()>> {
         let Subject {
             pid,
             ino,

@@ -149,7 +149,7 @@ impl CellFiles {
         let mut attr = match &entry {
             Ok((tree, path)) => attr(ino, tree.find(path).ok_or(Errno::NOENT)?, is_editable),
             // The root of a cell that has no tree yet.
-            Err(_) if is_directory => Attr::made_up(ino, FileType::Directory, UNIX_EPOCH),
+            Err(_) if is_directory => Attr::synthetic(ino, FileType::Directory, UNIX_EPOCH),
             Err(error) => return Err(*error),
         };
         // The gate holds some requests for generated files, so it must see them all.

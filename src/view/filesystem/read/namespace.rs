@@ -184,7 +184,7 @@ impl Namespace {
             .map_or(ino, |link| link.parent);
         let last_dot = if listing.is_empty() { END } else { DOTS };
         for (at, name, ino) in [(1, ".", ino), (last_dot, "..", parent)] {
-            let attr = Attr::made_up(ino, FileType::Directory, UNIX_EPOCH);
+            let attr = Attr::synthetic(ino, FileType::Directory, UNIX_EPOCH);
             if at > offset && add(at, OsStr::new(name), &Found::new(attr, false)) {
                 return Ok(());
             }
@@ -256,7 +256,7 @@ impl Namespace {
 }
 
 fn buck2_config(ino: Ino, size: usize) -> Found {
-    let mut attr = Attr::made_up(ino, FileType::RegularFile, UNIX_EPOCH);
+    let mut attr = Attr::synthetic(ino, FileType::RegularFile, UNIX_EPOCH);
     attr.size = size as u64;
     Found::new(attr, false)
 }

@@ -141,7 +141,7 @@ impl Readahead {
             self.table.lock().note_cache_fill(ino);
             self.kernel
                 .store(ino, &read_at(&file, 0, attr.size as usize).ok()?);
-            // An external change may have been dealt with before these pages landed.
+            // A direct change may have been dealt with before these pages landed.
             if !is_current() {
                 self.kernel.drop_content(ino);
             }

@@ -68,7 +68,7 @@ impl TopLevel {
     }
 
     fn attr(&self, ino: Ino) -> Attr {
-        Attr::made_up(ino, FileType::Directory, *self.modified.lock())
+        Attr::synthetic(ino, FileType::Directory, *self.modified.lock())
     }
 
     pub(super) fn lookup(&self, name: &OsStr) -> Result<Lookup> {
@@ -169,7 +169,7 @@ impl TopLevel {
         let ino = table.remember(key, &area, Body::Indexed, FileType::Directory);
         table.link(ino, link);
         Lookup::Found(Found {
-            attr: Attr::made_up(ino, FileType::Directory, UNIX_EPOCH),
+            attr: Attr::synthetic(ino, FileType::Directory, UNIX_EPOCH),
             keep_name: is_built,
             keep_attr: false,
         })

@@ -1,7 +1,7 @@
 //! The descriptors that the daemon holds, within its limit.
 //!
 //! When it caches, the kernel does not say what is open. So the files that were used last stay
-//! open here, in case they lose their name to an external change, and one that has lost its name stays
+//! open here, in case they lose their name to a direct change, and one that has lost its name stays
 //! open until the kernel forgets it.
 
 use std::mem;

@@ -29,7 +29,7 @@ pub(crate) struct InodeTable {
     nodes: FxHashMap<Ino, Node>,
     /// The living nodes whose first choice of number was taken, by identity.
     displaced: FxHashMap<u64, Ino>,
-    /// The nodes that lost a name to an external change, where a lookup saw that before its
+    /// The nodes that lost a name to a direct change, where a lookup saw that before its
     /// inotify event was read. The event must still reach the watchers of the old node.
     pub(crate) former_owners: FxHashMap<Link, Ino>,
     pub(crate) handles: Handles,

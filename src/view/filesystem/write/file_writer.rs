@@ -19,7 +19,7 @@ use crate::view::filesystem::stat::Stat;
 use crate::view::filesystem::table::{Access, Handle, SharedTable};
 
 pub(crate) struct Write {
-    /// `None` appends, even to a file that has grown by an external change.
+    /// `None` appends, even to a file that has grown by a direct change.
     pub(crate) offset: Option<u64>,
     /// The writer may not leave the file set-user-ID or set-group-ID.
     pub(crate) drop_privileges: bool,

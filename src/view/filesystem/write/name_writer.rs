@@ -12,9 +12,9 @@ use super::new_node::NewNode;
 use super::overlay::Overlay;
 use super::tracker::ChangeTracker;
 use crate::view::filesystem::attr::{Found, Ino};
+use crate::view::filesystem::direct_changes::{NameChange, Operation};
 use crate::view::filesystem::disk::{DiskDirectory, DiskFiles};
 use crate::view::filesystem::events::{is_watchman_cookie, stub};
-use crate::view::filesystem::external_changes::{NameChange, Operation};
 use crate::view::filesystem::stat::Stat;
 use crate::view::filesystem::table::{Area, Link, SharedTable};
 

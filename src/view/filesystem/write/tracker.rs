@@ -6,7 +6,7 @@ use rustix::io::Result;
 
 use crate::view::backend::SaveHook;
 use crate::view::filesystem::attr::Ino;
-use crate::view::filesystem::external_changes::{ExpectedEvents, NameChange, Operation};
+use crate::view::filesystem::direct_changes::{ExpectedEvents, NameChange, Operation};
 use crate::view::filesystem::stat::Stat;
 use crate::view::filesystem::table::{Handle, Link, SharedTable};
 
@@ -43,7 +43,7 @@ impl ChangeTracker {
     }
 
     /// Runs an operation that the kernel knows about, and notes the version that it leaves. After
-    /// an external change the version stays wrong, so that the change is still noticed.
+    /// a direct change the version stays wrong, so that the change is still noticed.
     pub(super) fn tracking_version<T>(
         &self,
         ino: Ino,

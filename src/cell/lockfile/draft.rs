@@ -20,7 +20,7 @@ enum Own {
     Link(PathBuf),
 }
 
-pub(super) struct Layout<'p> {
+pub(super) struct CellDraft<'p> {
     assembly: Assembly<'p>,
     own: BTreeMap<PathBuf, Own>,
     /// Where tools may write caches that are valid for just this content of the cell.
@@ -32,7 +32,7 @@ pub(super) struct Layout<'p> {
     pub(super) writable: Vec<PathBuf>,
 }
 
-impl<'p> Layout<'p> {
+impl<'p> CellDraft<'p> {
     pub(super) fn new(scratch: PathBuf) -> Self {
         Self {
             assembly: Assembly::default(),
@@ -106,7 +106,7 @@ impl<'p> Layout<'p> {
     pub(super) fn patch(
         &mut self,
         patches: &[Patch],
-        intake: &mut Transaction,
+        transaction: &mut Transaction,
         job: Job<'_>,
     ) -> Result<()> {
         let mut named = BTreeSet::new();
@@ -116,14 +116,14 @@ impl<'p> Layout<'p> {
         let mut tree = Manifest::default();
         let mut present = Vec::new();
         for path in &named {
-            if let Some(node) = self.load(path, intake)? {
+            if let Some(node) = self.load(path, transaction)? {
                 tree.insert(path.clone(), node)?;
                 present.push(path);
             }
         }
         for patch in patches {
             job.note(&format!("applying {}", patch.record.path));
-            patch.apply(&mut tree, intake, job)?;
+            patch.apply(&mut tree, transaction, job)?;
         }
         for path in present.into_iter().filter(|path| tree.get(path).is_none()) {
             if self.package_file(path).is_some() {
@@ -136,7 +136,7 @@ impl<'p> Layout<'p> {
                 Node::Directory => {}
                 Node::Link(target) => self.add_link(path.to_owned(), target.clone()),
                 Node::File(blob) => {
-                    self.add_file(path.to_owned(), intake.read(*blob)?, blob.executable);
+                    self.add_file(path.to_owned(), transaction.read(*blob)?, blob.executable);
                 }
             }
         }
@@ -150,23 +150,23 @@ impl<'p> Layout<'p> {
         Ok(())
     }
 
-    fn load(&self, path: &Path, intake: &mut Transaction) -> Result<Option<Node>> {
+    fn load(&self, path: &Path, transaction: &mut Transaction) -> Result<Option<Node>> {
         if let Some(own) = self.own.get(path) {
-            return store(own, intake).map(Some);
+            return store(own, transaction).map(Some);
         }
         let Some((kind, real)) = self.package_file(path) else {
             return Ok(None);
         };
         let content = fs::read(&real).context(|| format!("cannot read {}", real.display()))?;
-        let blob = intake.add_bytes(&content, kind == Kind::Executable)?;
+        let blob = transaction.add_bytes(&content, kind == Kind::Executable)?;
         Ok(Some(Node::File(blob)))
     }
 
     /// The tree of the cell's own files, for its entry in the store.
-    pub(super) fn own_tree(&self, intake: &mut Transaction) -> Result<Manifest> {
+    pub(super) fn own_tree(&self, transaction: &mut Transaction) -> Result<Manifest> {
         let mut tree = Manifest::default();
         for (path, own) in &self.own {
-            tree.insert(path.clone(), store(own, intake)?)?;
+            tree.insert(path.clone(), store(own, transaction)?)?;
         }
         Ok(tree)
     }
@@ -196,12 +196,12 @@ impl<'p> Layout<'p> {
     }
 }
 
-fn store(own: &Own, intake: &mut Transaction) -> Result<Node> {
+fn store(own: &Own, transaction: &mut Transaction) -> Result<Node> {
     Ok(match own {
         Own::File {
             content,
             executable,
-        } => Node::File(intake.add_bytes(content, *executable)?),
+        } => Node::File(transaction.add_bytes(content, *executable)?),
         Own::Link(target) => Node::Link(target.clone()),
     })
 }

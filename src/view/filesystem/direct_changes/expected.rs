@@ -1,4 +1,4 @@
-//! The view's own operations, whose events must not be taken for external changes.
+//! The view's own operations, whose events must not be taken for direct changes.
 //!
 //! inotify does not say who caused an event. So each operation notes what it will have caused, and
 //! none runs while the queue is read: the notes and the events then match exactly.
@@ -23,7 +23,7 @@ pub(super) struct Notes {
     name_changes: HashMap<(Link, NameChange), usize>,
     /// The files that were modified, and whether nobody else has, once that has been checked.
     modified: HashMap<Link, (Ino, Option<bool>)>,
-    /// Where a file went before an external change to it was dealt with.
+    /// Where a file went before a direct change to it was dealt with.
     pub(super) to_check: Vec<Link>,
     /// Cached names that have moved to where none may be cached.
     pub(super) to_expire: Vec<Link>,

@@ -1,4 +1,4 @@
-//! Follows *external* changes: those made in the repository itself, not through the view.
+//! Follows *direct* changes: those made in the repository itself, not through the view.
 //!
 //! Each directory that the kernel knows has an inotify watch. An event says only where to look:
 //! the table and the kernel are then brought in line with what is on disk.
