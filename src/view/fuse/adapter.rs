@@ -20,7 +20,7 @@ pub(super) struct Adapter {
     pub(super) view: Arc<View>,
     /// How files are opened when the kernel asks.
     pub(super) open_flags: FopenFlags,
-    pub(super) workers: Arc<Workers>,
+    workers: Arc<Workers>,
 }
 
 impl Adapter {
