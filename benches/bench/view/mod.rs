@@ -26,7 +26,7 @@ pub const PARTS: [Part; 7] = [
     ("first", reads::first),
     ("preload", preload::after_a_pause),
     ("warm", reads::warm),
-    ("gate", reads::exact_gate),
+    ("exact", reads::exact),
     ("build", writes::builds),
     ("write", writes::files),
     ("everyday", writes::everyday),

@@ -9,7 +9,7 @@ use super::setting::{Row, Setting};
 use super::work::{self, files, read_all, walk};
 use crate::measure::time;
 
-const OWN: [Kind; 3] = [Kind::InPlace, Kind::FullRoot, Kind::SafeRoot];
+const OWN: [Kind; 2] = [Kind::InPlace, Kind::FullRoot];
 
 pub fn first(setting: &Setting) -> Vec<Row> {
     let kinds = setting.contenders(&OWN);
@@ -93,18 +93,19 @@ pub fn warm_of(setting: &Setting, mounts: &[Mounted], tree: &str) -> Vec<Row> {
     ]
 }
 
-/// What it costs that each path into the mount asks the daemon whether a save is pending.
-pub fn exact_gate(setting: &Setting) -> Vec<Row> {
-    let mounts = setting.mount_all(&[Kind::Plain, Kind::Strict]);
+/// The two modes in which even a warm path asks the daemon: whether a save is pending, and whether a
+/// source has changed.
+pub fn exact(setting: &Setting) -> Vec<Row> {
+    let mounts = setting.mount_all(&[Kind::Plain, Kind::Strict, Kind::SafeRoot]);
     let tops = Vec::from_iter(mounts.iter().map(|mount| mount.top.join("generated")));
     let paths = Vec::from_iter(tops.iter().map(|top| files(top)));
-    warm_row(setting, "walk and stat, exact gate", &mounts, |index| {
+    warm_row(setting, "walk and stat, exact modes", &mounts, |index| {
         walk(&tops[index]);
     });
-    warm_row(setting, "read every file, exact gate", &mounts, |index| {
+    warm_row(setting, "read every file, exact modes", &mounts, |index| {
         read_all(&paths[index]);
     });
-    // The chart has no place for a contender of two rows.
+    // The chart compares with the peers, which have no such mode.
     Vec::new()
 }
 

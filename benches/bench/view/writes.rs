@@ -13,7 +13,7 @@ use crate::measure::{commit_all, sh, time};
 const OWN: [Kind; 3] = [Kind::InPlace, Kind::FullRoot, Kind::SafeRoot];
 
 pub fn builds(setting: &Setting) -> Vec<Row> {
-    let mounts = setting.mount_all(&setting.contenders(&OWN));
+    let mounts = setting.mount_all(&[&[Kind::Plain], &OWN[..]].concat());
     let projects = Vec::from_iter(mounts.iter().map(Project::new));
     vec![
         setting.mounted_row("clean Cargo build", &mounts, |index| {

@@ -151,8 +151,12 @@ impl Preloader {
     /// Loads one directory, and gives the memory that it takes.
     fn load(&self, path: &Path, with_files: bool) -> Result<u64> {
         self.kernel.list_directory(path)?;
-        let table = self.table.lock();
+        let mut table = self.table.lock();
         let ino = table.at(path).ok_or(Errno::AGAIN)?;
+        if with_files {
+            // The program's own reads will not reach the daemon, so they cannot mark it.
+            table.mark_directory_read(ino);
+        }
         let mut cost = table.child_count(ino) as u64 * BYTES_PER_ENTRY;
         drop(table);
         if with_files {

@@ -471,8 +471,14 @@ impl InodeTable {
     pub(crate) fn mark_read(&mut self, ino: Ino) -> Option<Ino> {
         let node = self.nodes.get_mut(&ino)?;
         let parent = std::mem::take(&mut node.unread).then_some(node.links.last()?.parent)?;
-        self.directory_mut(parent)?.was_read = true;
+        self.mark_directory_read(parent);
         Some(parent)
+    }
+
+    pub(crate) fn mark_directory_read(&mut self, ino: Ino) {
+        if let Some(directory) = self.directory_mut(ino) {
+            directory.was_read = true;
+        }
     }
 
     /// The directories from `top` down that have a known entry, and whether a file in each was read.
