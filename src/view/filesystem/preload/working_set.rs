@@ -1,12 +1,11 @@
 //! The directories of cells that have been in use, remembered from one mount to the next.
 
 use std::collections::BTreeMap;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use serde::{Deserialize, Serialize};
 
-use crate::error::{Context, Result};
+use crate::error::Result;
 use crate::sys::{dirs, versioned};
 use crate::view::filesystem::table::{Area, InodeTable, TOP};
 
@@ -35,10 +34,7 @@ impl WorkingSet {
     }
 
     pub(super) fn save(&self, mount_point: &Path) -> Result<()> {
-        let path = location(mount_point)?;
-        fs::create_dir_all(path.with_file_name(""))
-            .context(|| format!("cannot create {}", path.display()))?;
-        versioned::write_json(&path, VERSION, self)
+        versioned::write_json(&location(mount_point)?, VERSION, self)
     }
 
     /// Adds the directories of cells in which the kernel knows an entry.
@@ -65,7 +61,7 @@ mod tests {
     #[test]
     fn version_1_opens() {
         let file = tempfile::NamedTempFile::new().unwrap();
-        fs::write(&file, r#"{"version":1,"directories":{"external/a":true}}"#).unwrap();
+        std::fs::write(&file, r#"{"version":1,"directories":{"external/a":true}}"#).unwrap();
         let set: WorkingSet = versioned::read_json(file.path(), VERSION).unwrap().unwrap();
         assert_eq!(set.directories, [("external/a".to_owned(), true)].into());
     }
