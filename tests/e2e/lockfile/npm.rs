@@ -83,6 +83,12 @@ fn assert_like_npm_ci(project: &Project) {
     project.assert_same_tree("node_modules/", "../colleague/node_modules", &NOT_PACKAGES);
 }
 
+/// Whether the checkout has that name at all, even as a dangling link.
+fn has_node_modules(project: &Project) -> bool {
+    let path = project.repo().join("node_modules");
+    path.symlink_metadata().is_ok()
+}
+
 #[test]
 fn an_application_runs_from_a_cell_that_is_what_npm_ci_makes() {
     let project = application(3);
@@ -101,13 +107,7 @@ fn an_application_runs_from_a_cell_that_is_what_npm_ci_makes() {
         .ok();
     assert_eq!(project.take_requests(), [""; 0]);
     project.turnkey(&["unmount"]).ok();
-    assert!(
-        project
-            .repo()
-            .join("node_modules")
-            .symlink_metadata()
-            .is_err()
-    );
+    assert!(!has_node_modules(&project));
 }
 
 #[test]
@@ -161,13 +161,7 @@ fn a_composed_view_has_node_modules_and_the_checkout_does_not() {
         found.ends_with("view/external/npm/node_modules/greet/index.js\n"),
         "{found}"
     );
-    assert!(
-        project
-            .repo()
-            .join("node_modules")
-            .symlink_metadata()
-            .is_err()
-    );
+    assert!(!has_node_modules(&project));
 }
 
 #[test]
